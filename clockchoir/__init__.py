@@ -1,0 +1,1 @@
+"""The library that every part of clockchoir shares."""

@@ -1,0 +1,5 @@
+import sys
+
+from clockchoir_cli.main import main
+
+sys.exit(main())

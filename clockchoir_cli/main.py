@@ -1,0 +1,65 @@
+"""Entry point. Only the chosen subcommand's module is imported, so an agent stays small."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from clockchoir.errors import ClockchoirError, UsageError
+
+# Each has a module of its name, with `add_arguments(parser)` and `run(args) -> int`.
+COMMANDS = {
+    "demo": "run a whole simulated site, with live status",
+    "check": "validate a site file",
+    "design": "show a site's gains and predicted performance",
+    "agent": "steer one clock",
+    "supervisor": "keep the ensemble on GNSS time",
+    "rig": "run the emulated devices alone",
+    "simulate": "run a scenario in virtual time and write a report",
+    "stability": "compute the Allan deviation and its relatives from a record",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}\n{self.format_usage().rstrip()}")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version
+
+        print(f"clockchoir {version('clockchoir')}")
+        parser.exit()
+
+
+def _dispatch(arguments: Sequence[str]) -> int:
+    parser = _Parser(prog="clockchoir", description="Makes several atomic clocks keep one time.")
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        if arguments and arguments[0] == name:
+            module = importlib.import_module(f"clockchoir_cli.{name.replace('-', '_')}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    args = parser.parse_args(arguments)
+    return int(args.run(args))
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    # Our matrices are small: a pool of BLAS threads only costs memory and wake-ups.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        return _dispatch(sys.argv[1:] if arguments is None else arguments)
+    except ClockchoirError as error:
+        print(f"clockchoir: {error}", file=sys.stderr)
+        return error.exit_code
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        # The reader of our output has gone; keep the interpreter's last flush quiet.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141

@@ -1,0 +1,1 @@
+"""Instrument drivers: bytes in, SI values out, no control logic."""

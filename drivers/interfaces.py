@@ -1,0 +1,71 @@
+"""What the agent asks of any instrument.
+
+A driver is handed an open `Port` and lives as long as it does. On `DeviceError` the agent closes the
+port, opens it again and makes a new driver. Time-outs are real seconds, also in a rig that runs fast.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+
+class Port(Protocol):
+    name: str
+
+    async def read(self) -> bytes:
+        """Waits for at least one byte. Raises `DeviceError` once the device is gone."""
+
+    def write(self, data: bytes) -> None: ...
+
+    async def close(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class ClockState:
+    locked: bool
+    steer: float
+    """The fractional frequency offset that the clock says it applies."""
+    restarted: bool = False
+    """It was power-cycled or reset since the last poll."""
+    alarms: tuple[str, ...] = ()
+    health: Mapping[str, float] = field(default_factory=dict)
+    """Whatever the model reports, with the unit in the key, such as `temperature_c`."""
+
+
+class Clock(Protocol):
+    dropped_lines: int
+
+    async def start(self) -> str:
+        """Returns the clock's identity. Raises `DeviceSetupError` if it must not be steered as it is."""
+
+    async def poll(self) -> ClockState:
+        """Raises `DeviceSetupError` too, should the clock start to discipline itself."""
+
+    async def steer(self, frequency: float) -> float:
+        """Sets the absolute steer and returns the one that the clock acknowledged.
+
+        Raises `ValueError`, and sends nothing, for a number that is not finite, is out of range or
+        is further from the present steer than one command may go.
+        """
+
+    async def align_pps(self) -> bool:
+        """Moves the 1PPS output on to the 1PPS input. False if no pulse arrives there."""
+
+
+@dataclass(frozen=True)
+class Measurement:
+    offset_s: float
+    """x_to - x_at at the counter's inputs. From a DMTD it holds only modulo the carrier period."""
+    device_time_s: float | None = None
+    """When it was taken, on the counter's own timescale, which may restart at any time."""
+
+
+class Counter(Protocol):
+    dropped_lines: int
+    problem: str | None
+    """Why no measurement comes, and what to do, where the counter's output shows it."""
+
+    async def start(self) -> None: ...
+
+    async def read(self) -> Measurement:
+        """Waits for the next measurement, for as long as it takes."""

@@ -1,0 +1,1 @@
+"""The simulated world, the device emulators, the engines and the rig."""

@@ -1,0 +1,1 @@
+"""Byte-level stand-ins for the instruments. They share no code with the drivers."""

@@ -1,0 +1,1 @@
+"""The supervisor: a core without I/O, and the service around it."""
