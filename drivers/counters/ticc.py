@@ -1,0 +1,222 @@
+"""TAPR TICC, as a 1PPS counter or as the timestamper of a DMTD.
+
+Nothing is ever sent to it: one byte at the wrong moment opens a menu that never times out, and in which
+single keys wipe its settings. Where only a reboot helps, `read` raises `DeviceError`, because opening
+the port again reboots it.
+"""
+
+import re
+from collections import deque
+
+from clockchoir.errors import DeviceError
+from clockchoir.site_links import Link
+from drivers.counters.dmtd import fold
+from drivers.counters.pairing import PS_PER_S, Pairer
+from drivers.counters.ticc_protocol import Interval, Note, Overflow, Reading, Record, RecordSplitter
+from drivers.interfaces import Measurement, Port
+from drivers.ports import PortSettings
+
+SETTINGS = PortSettings(baud=115200)
+
+_IN_A_ROW = 3
+"""This many lines of one kind are no accident of garbling."""
+_MAX_USELESS_LINES = 20
+_USE_TIMESTAMPS = "choose Timestamp mode in the TICC's menu"
+_REBOOT = "reopening the port reboots it, or press its reset button if JP1 is fitted"
+_IN_MENU = f"the TICC is in its menu; keep other programs such as ModemManager off the port; {_REBOOT}"
+_OVERFLOWED = (
+    f"the TICC's timestamps overflowed, as before the 2025 firmware they do after 106 days; {_REBOOT}"
+)
+
+# What a note shows to be wrong, and whether only a reboot ends it.
+_WARNINGS = (
+    (r"== TICC Configuration|choose one", _IN_MENU, True),
+    (r"10 MHZ Reference lost", f"the TICC lost its 10 MHz reference; restore that; {_REBOOT}", True),
+    (r"No COARSE_CLOCK", "the TICC has no 10 MHz reference; connect one", False),
+    (
+        r"In \w+ mode and waiting",
+        "the TICC waits for a master board; reset that, or make this one master",
+        False,
+    ),
+    (
+        r"Poll Character: *(?!none)\S",
+        "the TICC waits to be polled; clear the poll character in its menu",
+        False,
+    ),
+    (r"Measurement Mode: *Null", f"the TICC prints nothing in Null mode; {_USE_TIMESTAMPS}", False),
+)
+
+
+class _Session:
+    """What is known about the counter between two of its boots."""
+
+    def __init__(self, link: Link) -> None:
+        self.pairer = Pairer(link)
+        self.mode: str | None = None
+        self.channels = ("A", "B")
+        self.misprints_negatives = False
+        self.places: int | None = None
+        self.last_places: int | None = None
+        self.intervals_in_a_row = 0
+        self.overflows_in_a_row = 0
+
+
+class TiccDecoder:
+    """Bytes in, measurements out."""
+
+    def __init__(self, link: Link) -> None:
+        self.dropped_lines = 0
+        self.problem: str | None = None
+        self.needs_reboot = False
+        self._link = link
+        self._channels = (link.at_channel, link.to_channel)
+        # Coarser readings would be worse than a nanosecond.
+        self._min_places = 6 if link.dmtd else 9
+        self._splitter = RecordSplitter()
+        self._session = _Session(link)
+        self._useless_lines = 0
+
+    def feed(self, data: bytes) -> list[Measurement]:
+        measurements = []
+        for record in self._splitter.feed(data):
+            if measurement := self._take(record):
+                measurements.append(measurement)
+                self.problem, self.needs_reboot = None, False
+        if self._splitter.at_prompt:
+            self.problem, self.needs_reboot = _IN_MENU, True
+        return measurements
+
+    def _take(self, record: Record) -> Measurement | None:
+        match record:
+            case Note(text):
+                self._take_note(text)
+            case Interval():
+                return self._take_interval(record)
+            case Reading(stamp) if stamp.channel in self._channels:
+                return self._take_reading(record)
+            case Reading(stamp):
+                # Not counted as dropped: TimeLab mode adds a third, synthetic channel.
+                self._count_useless(self._wrong_channels(stamp.channel))
+            case Overflow(channel):
+                if channel in self._channels:
+                    self._session.overflows_in_a_row += 1
+                    self._refuse(_OVERFLOWED)
+                    self.needs_reboot = self._session.overflows_in_a_row >= _IN_A_ROW
+            case _:
+                self.dropped_lines += 1
+                self._count_useless(
+                    "this is not a TICC's output; check the port, and that it runs at 115200 baud"
+                )
+        return None
+
+    def _take_note(self, text: str) -> None:
+        session = self._session
+        if text.startswith("TAPR TICC"):
+            self._session = _Session(self._link)
+            self.problem, self.needs_reboot = None, False
+        elif match := re.match(r"Ch(?:annel)? Names: *(\S)/(\S)", text):
+            session.channels = (match[1], match[2])
+        elif match := re.match(r"Software Version: *(\d{8})", text):
+            session.misprints_negatives = "20250901" <= match[1] < "20250916"
+        elif match := re.match(r"(?:paired .*)?(timestamp|time interval|period) .*\(seconds", text):
+            session.mode, session.pairer = match[1], Pairer(self._link)
+        for pattern, problem, needs_reboot in _WARNINGS:
+            if re.match(pattern, text, re.IGNORECASE):
+                self.problem, self.needs_reboot = problem, needs_reboot
+
+    def _take_reading(self, reading: Reading) -> Measurement | None:
+        session = self._session
+        self._useless_lines = session.intervals_in_a_row = session.overflows_in_a_row = 0
+        if session.mode == "period":
+            self._refuse(f"periods do not show an offset; {_USE_TIMESTAMPS}")
+            return None
+        if not self._has_all_places(reading.places):
+            return None
+        pairer = session.pairer
+        dropped_before = pairer.dropped
+        measurement = pairer.add(reading.stamp)
+        self.dropped_lines += pairer.dropped - dropped_before
+        self.problem = pairer.problem or self.problem
+        # Joined without a header, these might be periods, which would pair as an offset near zero.
+        if reading.surely_timestamp or pairer.advancing:
+            session.mode = "timestamp"
+        return measurement if session.mode == "timestamp" else None
+
+    def _take_interval(self, interval: Interval) -> Measurement | None:
+        session = self._session
+        session.intervals_in_a_row += 1
+        # Without a header, this may be the stump of a timestamp, or a first line that has lost its sign.
+        if session.mode != "time interval":
+            if session.intervals_in_a_row < _IN_A_ROW:
+                self.dropped_lines += 1
+                return None
+            session.mode = "time interval"
+        self._useless_lines = 0
+        # The tag may say A->B whatever the inputs are called.
+        tagged = interval.channels
+        channels = tagged if tagged and tagged != ("A", "B") else session.channels
+        if self._link.dmtd:
+            self._refuse(f"intervals do not show the DMTD's beat period; {_USE_TIMESTAMPS}")
+        elif set(channels) != set(self._channels):
+            self._refuse(self._wrong_channels(" and ".join(channels)))
+        elif abs(interval.time_ps) > PS_PER_S:
+            self._refuse(f"the TICC prints intervals of more than a second; {_USE_TIMESTAMPS}")
+        elif interval.time_ps < 0 and session.misprints_negatives:
+            self._refuse(
+                f"this firmware prints negative intervals 1 µs wrong; update it, or {_USE_TIMESTAMPS}"
+            )
+        elif self._has_all_places(interval.places):
+            # The interval is x_first - x_second.
+            sign = -1 if channels == self._channels else 1
+            return Measurement(fold(sign * interval.time_ps / PS_PER_S, 1.0))
+        return None
+
+    def _has_all_places(self, places: int) -> bool:
+        """A line that lost or gained a digit still parses, but differs in length from those before it."""
+        session = self._session
+        if session.places is None or places == session.last_places:
+            session.places = places
+        session.last_places = places
+        if places != session.places:
+            self.dropped_lines += 1
+        elif places < self._min_places:
+            self._refuse(f"the TICC prints {places} decimal places; choose 11 in its menu")
+        else:
+            return True
+        return False
+
+    def _wrong_channels(self, printed: str) -> str:
+        return (
+            f"the TICC prints channel {printed}, but the link expects {' and '.join(self._channels)}; "
+            "set at_channel and to_channel to its names"
+        )
+
+    def _refuse(self, problem: str) -> None:
+        self.dropped_lines += 1
+        self.problem = problem
+
+    def _count_useless(self, problem: str) -> None:
+        self._useless_lines += 1
+        if self._useless_lines >= _MAX_USELESS_LINES:
+            self.problem = problem
+
+
+class Ticc:
+    def __init__(self, port: Port, link: Link) -> None:
+        self.dropped_lines = 0
+        self.problem: str | None = None
+        self._port = port
+        self._decoder = TiccDecoder(link)
+        self._ready: deque[Measurement] = deque()
+
+    async def start(self) -> None:
+        """A TICC needs no set-up, and must get none."""
+
+    async def read(self) -> Measurement:
+        decoder = self._decoder
+        while not self._ready:
+            if decoder.needs_reboot:
+                raise DeviceError(f"{self._port.name}: {decoder.problem}")
+            self._ready.extend(decoder.feed(await self._port.read()))
+            self.dropped_lines, self.problem = decoder.dropped_lines, decoder.problem
+        return self._ready.popleft()
