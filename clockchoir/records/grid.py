@@ -1,0 +1,135 @@
+"""Finds the regular grid behind a time column. Nothing is interpolated: a time off the grid is an error."""
+
+from collections.abc import Callable
+from math import floor, log10
+
+import numpy as np
+
+from clockchoir.errors import DataError
+from clockchoir.records.series import MAX_SAMPLES, Floats, Integers
+from clockchoir.records.units import DAY_S
+
+# Makes the error for a row, naming its file and line.
+Fault = Callable[[int, str], DataError]
+
+# How far, as a share of the interval, a time may be from its grid point or a step from a whole number.
+_TIME_TOLERANCE = 0.4
+_STEP_TOLERANCE = 0.25
+# Unix time, from 2001 to 2096, in each unit; MJD from 1968 to 2050, and the Julian date likewise.
+_UNIX_RANGES = {"ms": (1e12, 4e12), "us": (1e15, 4e15), "ns": (1e18, 4e18)}
+_DAY_RANGES = ((40_000, 70_000), (2_440_000, 2_470_000))
+
+
+def guess_time_unit(times: Floats, interval_s: float | None, fault: Fault) -> str:
+    """The unit of a time column that does not name one."""
+    low, high = float(times.min()), float(times.max())
+    for unit, (start, end) in _UNIX_RANGES.items():
+        if start <= low and high < end:
+            return unit
+    steps = np.abs(np.diff(times[:10_000]))
+    if not steps.any() or not any(start <= low and high < end for start, end in _DAY_RANGES):
+        return "s"
+    step = float(np.median(steps[steps > 0]))
+    if interval_s is not None:
+        return "day" if abs(log10(step * DAY_S / interval_s)) < abs(log10(step / interval_s)) else "s"
+    if step > 31:
+        return "s"
+    if step < 0.9 and (step < 0.0009 or abs(_rounded(step, 2) / step - 1) > 1e-5):
+        return "day"
+    raise fault(
+        0,
+        f"the times start at {times[0]:.12g} and step by {step:.6g}, which may be MJD or seconds; "
+        "pass --time-unit mjd or --time-unit s",
+    )
+
+
+def resolution_s(days: Floats) -> float:
+    """The last printed digit of a column of days, where that is coarse enough to blur the steps."""
+    sample = days[:1000]
+    for digits in range(9):
+        if np.all(np.abs(sample - np.round(sample, digits)) < 1e-10):
+            return DAY_S / 10.0**digits if digits > 2 and np.ptp(np.diff(sample)) > 1e-9 else 0.0
+    return 0.0
+
+
+def fit_grid(
+    times_s: Floats, interval_s: float | None, fault: Fault, blur_s: float = 0.0
+) -> tuple[Integers, float]:
+    """Each of the strictly rising times' place on the grid, and the grid's interval."""
+    if len(times_s) < 2:
+        return np.zeros(len(times_s), dtype=np.int64), interval_s or 1.0
+    steps_s = np.diff(times_s)
+    median_s, short_s = np.quantile(steps_s, [0.5, 0.05], method="lower").tolist()
+    usual_s = _refined(steps_s, median_s, blur_s)
+    # Where most readings are missing, the usual step is a multiple of the interval.
+    candidates = [interval_s] if interval_s else [usual_s, _refined(steps_s, short_s, blur_s)]
+    for step_s in candidates:
+        if (times_s[-1] - times_s[0]) / step_s >= MAX_SAMPLES:
+            row = int(steps_s.argmax()) + 1
+            raise fault(
+                row,
+                f"the record spans more than {MAX_SAMPLES:,} intervals of {step_s:g} s, which is the limit; "
+                f"its longest gap, of {steps_s[row - 1]:g} s, ends here",
+            )
+        places = _places(times_s, steps_s, step_s, blur_s)
+        if places is not None and (interval_s is None or _agrees(steps_s, places, step_s, blur_s)):
+            return places, step_s
+
+    if interval_s and abs(usual_s / interval_s - 1) > 0.01:
+        raise fault(
+            1,
+            f"the times step by {usual_s:g} s, but the interval is given as {interval_s:g} s; leave it "
+            "out, or pass --time-unit sample if the column counts samples, or --time-column none",
+        )
+    ratios = steps_s / candidates[0]
+    misfits = np.abs(ratios - np.maximum(np.rint(ratios), 1))
+    row = int(np.argmax(misfits >= min(_STEP_TOLERANCE, misfits.max())))
+    raise fault(
+        row + 1,
+        f"this reading comes {steps_s[row]:.6g} s after the one before, which is not a multiple of the "
+        f"interval, {candidates[0]:g} s; the statistics need evenly spaced readings (if they are, "
+        "and none is missing, use --time-column none)",
+    )
+
+
+def _rounded(value: float, digits: int) -> float:
+    return round(value, digits - 1 - floor(log10(value)))
+
+
+def _refined(steps_s: Floats, rough_s: float, blur_s: float) -> float:
+    """The mean of the steps near `rough_s`, or the round number that their jitter cannot tell from it."""
+    is_near = (steps_s > 0.5 * rough_s - blur_s) & (
+        steps_s < 1.5 * rough_s + 1.01 * blur_s * (blur_s > rough_s / 4)
+    )
+    near = steps_s[is_near]
+    mean_s = float(near.mean())
+    # Within a run of neighbours the jitter cancels, except at the ends.
+    runs = 1 + np.count_nonzero(is_near[1:] & ~is_near[:-1])
+    doubt_s = max(3 * float(near.std()) * runs**0.5 / len(near), 2e-4 * mean_s, min(blur_s, 0.1 * mean_s))
+    rounds = (_rounded(mean_s, 1), _rounded(mean_s, 2), float(round(mean_s)), _rounded(mean_s, 3))
+    return next((each for each in rounds if each and abs(each - mean_s) <= doubt_s), _rounded(mean_s, 12))
+
+
+def _places(times_s: Floats, steps_s: Floats, step_s: float, blur_s: float) -> Integers | None:
+    # Step by step, which follows a logger whose clock runs a little fast or slow.
+    ratios = steps_s / step_s
+    counts = np.rint(ratios)
+    if counts.min() >= 1 and np.abs(ratios - counts).max() <= _STEP_TOLERANCE:
+        return np.concatenate(([0], np.cumsum(counts.astype(np.int64))))
+    # Against one rigid grid, which bears more jitter.
+    turns = (times_s - times_s[0]) / step_s
+    turns -= np.angle(np.exp(2j * np.pi * turns[:: len(turns) // 10_000 + 1]).mean()) / (2 * np.pi)
+    places = np.rint(turns)
+    tolerance = min(_TIME_TOLERANCE + blur_s / step_s, 0.49)
+    if np.diff(places).min() >= 1 and np.abs(turns - places).max() <= tolerance:
+        return np.asarray(places - places[0], dtype=np.int64)
+    return None
+
+
+def _agrees(steps_s: Floats, places: Integers, step_s: float, blur_s: float) -> bool:
+    single = steps_s[np.diff(places) == 1]
+    if not len(single):
+        return False
+    return bool(
+        abs(single.mean() - step_s) <= 0.01 * step_s + (blur_s + 3 * single.std()) / len(single) ** 0.5
+    )

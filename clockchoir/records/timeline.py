@@ -1,0 +1,129 @@
+"""Joins the readings of one or more files by time and spreads them over their grid."""
+
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from clockchoir.errors import DataError
+from clockchoir.records.grid import fit_grid, guess_time_unit, resolution_s
+from clockchoir.records.series import Floats, Integers, Series, check_length, line_error
+from clockchoir.records.units import DURATIONS_S
+
+
+def place_in_time(
+    parts: list[Series], interval_s: float | None, time_unit: str | None, notes: list[str]
+) -> tuple[Floats, float]:
+    """The values at each interval, with NaN where no file has one, and the interval."""
+    first = parts[0]
+    if len(parts) > 1:
+        _check_joinable(parts)
+    if first.times is None:
+        return first.values, _stated_interval_s(first, interval_s, notes)
+
+    rows = _Rows(parts)
+    unit = time_unit or first.time_unit
+    unit = (
+        "day"
+        if unit == "mjd"
+        else unit or guess_time_unit(rows.times, interval_s or first.interval_s, rows.fault)
+    )
+    if unit != "sample" and unit not in DURATIONS_S:
+        raise rows.fault(0, f"the time column is in {unit}, which is not a time; see --time-column")
+    rows.put_in_order(notes)
+
+    elapsed = rows.times - rows.times[0]
+    if unit == "sample":
+        places, _ = fit_grid(elapsed, 1.0, rows.fault)
+        interval_s = _stated_interval_s(first, interval_s, notes)
+    else:
+        blur_s = resolution_s(rows.times) if unit == "day" and len(elapsed) > 1 else 0.0
+        places, interval_s = fit_grid(elapsed * DURATIONS_S[unit], interval_s, rows.fault, blur_s)
+        if first.interval_s and abs(first.interval_s / interval_s - 1) > 0.01:
+            notes.append(
+                f"{first.path}: the times step by {interval_s:g} s, "
+                f"although the heading says {first.interval_s:g} s; the times were used"
+            )
+        if not interval_s.is_integer() and interval_s != float(f"{interval_s:.3g}"):
+            notes.append(f"{first.path}: the times step by an odd {interval_s:.6g} s; see --time-column")
+    values = np.full(places[-1] + 1, np.nan)
+    values[places] = rows.values
+    return values, interval_s
+
+
+def _check_joinable(parts: list[Series]) -> None:
+    check_length(parts[-1].path, sum(len(part.values) for part in parts))
+    for part in parts:
+        if part.times is None or part.time_unit == "sample":
+            raise DataError(
+                f"{part.path}: files are joined by their time column, and this has none; "
+                "if no reading is missing between them, join them with `cat`"
+            )
+        if part.time_unit != parts[0].time_unit:
+            raise DataError(f"{parts[0].path} and {part.path}: their time columns differ in kind")
+
+
+def _stated_interval_s(series: Series, interval_s: float | None, notes: list[str]) -> float:
+    if interval_s is None and series.interval_s is None:
+        notes.append(f"{series.path}: no times and no interval are given, so 1 s is assumed; see --interval")
+    elif interval_s and series.interval_s and abs(interval_s / series.interval_s - 1) > 1e-6:
+        notes.append(
+            f"{series.path}: read at {interval_s:g} s, as asked, although it says {series.interval_s:g} s"
+        )
+    return interval_s or series.interval_s or 1.0
+
+
+class _Rows:
+    """The rows of all files, each of which remembers where it came from."""
+
+    def __init__(self, parts: list[Series]) -> None:
+        self._parts = parts
+        self._ends = np.cumsum([len(part.values) for part in parts])
+        self.values = np.concatenate([part.values for part in parts])
+        self.times = np.concatenate([part.times for part in parts if part.times is not None])
+        self._origins = np.arange(len(self.values))
+
+    def fault(self, row: int, message: str) -> DataError:
+        return line_error(*self._source(row), message)
+
+    def _source(self, row: int) -> tuple[Path, int]:
+        origin = self._origins[row]
+        index = int(np.searchsorted(self._ends, origin, side="right"))
+        part = self._parts[index]
+        return part.path, int(part.lines[origin - self._ends[index]])
+
+    def _take(self, rows: Integers) -> None:
+        self.values, self.times, self._origins = self.values[rows], self.times[rows], self._origins[rows]
+
+    def put_in_order(self, notes: list[str]) -> None:
+        """Files may come in any order and overlap, but within one the time must run one way."""
+        for start, end in pairwise([0, *self._ends]):
+            steps = np.diff(self.times[start:end])
+            if (steps < 0).any() and (steps > 0).any():
+                newest_first = np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0)
+                row = start + int(np.argmax(steps > 0 if newest_first else steps < 0)) + 1
+                raise self.fault(
+                    row,
+                    f"the time goes {'forward' if newest_first else 'back'} here, out of order; "
+                    "sort the rows or, if the logger restarted, split the file",
+                )
+        if (np.diff(self.times) < 0).any():
+            self._take(np.argsort(self.times, kind="stable"))
+        if len(repeats := np.flatnonzero(np.diff(self.times) == 0) + 1):
+            self._drop_repeats(repeats, notes)
+
+    def _drop_repeats(self, repeats: Integers, notes: list[str]) -> None:
+        later, earlier = self.values[repeats], self.values[repeats - 1]
+        differ = (later != earlier) & ~(np.isnan(later) & np.isnan(earlier))
+        # A service that restarts within one interval records that epoch twice.
+        if differ.any() and not all(part.is_recording for part in self._parts):
+            raise self.fault(
+                int(repeats[differ.argmax()]),
+                "this time occurs twice, with different values; if the times are too coarse and no reading "
+                "is missing, use --time-column none with --interval",
+            )
+        path, line = self._source(int(repeats[0]))
+        notes.append(
+            f"{path}: left out rows that repeat a time ({len(repeats)}; the first is at line {line})"
+        )
+        self._take(np.delete(np.arange(len(self.times)), repeats))

@@ -1,0 +1,194 @@
+"""`clockchoir stability`: a statistic of a record, as a table, JSON or a plot."""
+
+import argparse
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from clockchoir.errors import DataError
+from clockchoir.records import TIME_UNITS, VALUE_UNITS, ZEROS, Record, read_records
+from clockchoir.stability import SPACINGS, STATISTICS, Stability, measure_stability
+
+_NOISE_NAMES = {
+    2: "white PM",
+    1: "flicker PM",
+    0: "white FM",
+    -1: "flicker FM",
+    -2: "random-walk FM",
+    -3: "flicker-walk FM",
+    -4: "random-run FM",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "files", metavar="FILE", nargs="+", type=Path, help="a record; several are joined by time"
+    )
+    add = parser.add_argument_group("what to compute").add_argument
+    add(
+        "--stat",
+        type=str.lower,
+        choices=STATISTICS,
+        default="oadev",
+        metavar="NAME",
+        help=f"{', '.join(STATISTICS)} (default: oadev)",
+    )
+    add(
+        "--taus",
+        type=_taus,
+        default="octave",
+        metavar="A,B",
+        help="averaging times in seconds, or octave (default) or decade",
+    )
+    add("--remove-drift", action="store_true", help="first remove the frequency offset and linear drift")
+    add("--confidence", type=_share, default=0.683, metavar="P", help="of the intervals (default: 0.683)")
+    add("--json", action="store_true", help="print JSON, not a table")
+    add("--plot", type=Path, metavar="FILE", help="also draw it, as .png, .svg or .pdf")
+
+    add = parser.add_argument_group("how to read the record, where the file does not say").add_argument
+    add("--interval", type=float, metavar="S", help="seconds between readings (default: 1)")
+    add("--frequency", action="store_true", help="the values are fractional frequency, not phase")
+    add("--nominal", type=float, metavar="HZ", help="the values are frequency in hertz, near this one")
+    add("--column", metavar="NAME", help="the values' column, by name or counting from 1; or a TICC channel")
+    add("--unit", metavar="UNIT", help=f"of the values: {', '.join(VALUE_UNITS)}")
+    add("--time-column", metavar="NAME", help="the time's column; none ignores the times")
+    add("--time-unit", type=str.lower, choices=TIME_UNITS, metavar="UNIT", help=", ".join(TIME_UNITS))
+    add("--zeros", choices=ZEROS, help="whether a 0 marks a gap, as in Stable32")
+
+
+def _taus(text: str) -> str | list[float]:
+    if text in SPACINGS:
+        return text
+    try:
+        taus_s = [float(part) for part in text.replace(",", " ").split()]
+    except ValueError:
+        taus_s = []
+    if not taus_s or not all(tau_s > 0 for tau_s in taus_s):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a list of seconds like 1,10,100, nor octave or decade"
+        )
+    return taus_s
+
+
+def _share(text: str) -> float:
+    try:
+        if 0 < float(text) < 1:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number between 0 and 1, such as 0.95")
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.plot:
+        from clockchoir_cli.plots import figure_format
+
+        figure_format(args.plot)
+    record = read_records(
+        args.files,
+        column=args.column,
+        unit=args.unit,
+        interval_s=args.interval,
+        frequency=args.frequency or None,
+        nominal_hz=args.nominal,
+        time_column=args.time_column,
+        time_unit=args.time_unit,
+        zeros=args.zeros,
+    )
+    notes = list(record.notes)
+    for note in notes:
+        print(f"note: {note}", file=sys.stderr)
+    try:
+        result = measure_stability(
+            record.values,
+            record.interval_s,
+            args.stat,
+            taus_s=args.taus,
+            frequency=record.is_frequency,
+            remove_drift=args.remove_drift,
+            confidence=args.confidence,
+        )
+    except DataError as error:
+        raise DataError(f"{args.files[0]}: {error}") from None
+    if len(result.omitted_tau_s):
+        listed = ", ".join(f"{tau_s:.10g}" for tau_s in result.omitted_tau_s)
+        notes.append(f"no value at {listed} s: the record has no stretch that long")
+        print(f"note: {notes[-1]}", file=sys.stderr)
+
+    print(
+        _json(record, result, args.confidence, notes)
+        if args.json
+        else _table(record, result, args.confidence)
+    )
+    if args.plot:
+        _plot(args, record, result)
+    return 0
+
+
+def _missing(record: Record) -> int:
+    return int(np.count_nonzero(np.isnan(record.values)))
+
+
+def _summary(record: Record, result: Stability) -> str:
+    missing = _missing(record)
+    quantity = "frequency" if record.is_frequency else "phase"
+    parts = [f"{len(record.values) - missing:,} {quantity} readings every {record.interval_s:.10g} s"]
+    if missing:
+        parts.append(f"{missing:,} missing")
+    if result.drift_per_day is not None:
+        parts.append(f"drift of {result.drift_per_day:.3e} a day removed")
+    return ", ".join(parts)
+
+
+def _table(record: Record, result: Stability, confidence: float) -> str:
+    """With its heading in comments, so that gnuplot and NumPy read it as it is."""
+    kind = STATISTICS[result.statistic]
+    name = f"{result.statistic}_{kind.unit}" if kind.unit else result.statistic
+    header = f"# {'tau_s':>10} {'terms':>10} {name:>12}"
+    columns = zip(result.tau_s, result.terms, result.value, strict=True)
+    rows = [f"{tau_s:12.10g} {terms:10d} {value:12.5e}" for tau_s, terms, value in columns]
+    title = f"# {kind.title}"
+    if result.lower is not None and result.upper is not None and result.noise_exponent is not None:
+        title += f", with {100 * confidence:g} % confidence intervals"
+        header += f" {'lower':>11} {'upper':>11}  # noise assumed"
+        intervals = zip(rows, result.lower, result.upper, result.noise_exponent, strict=True)
+        rows = [
+            f"{row} {low:11.4e} {high:11.4e}  # {_NOISE_NAMES[alpha]}" for row, low, high, alpha in intervals
+        ]
+    return "\n".join([title, f"# {_summary(record, result)}", header, *rows])
+
+
+def _json(record: Record, result: Stability, confidence: float, notes: list[str]) -> str:
+    lists = ("tau_s", "value", "lower", "upper", "terms", "noise_exponent", "omitted_tau_s")
+    arrays = {name: getattr(result, name) for name in lists}
+    document = {
+        "statistic": result.statistic,
+        **{name: None if array is None else array.tolist() for name, array in arrays.items()},
+        "confidence": None if result.lower is None else confidence,
+        "drift_per_day": result.drift_per_day,
+        "input": "frequency" if record.is_frequency else "phase",
+        "interval_s": record.interval_s,
+        "readings": len(record.values) - _missing(record),
+        "missing": _missing(record),
+        "notes": notes,
+    }
+    return json.dumps(document, allow_nan=False)
+
+
+def _plot(args: argparse.Namespace, record: Record, result: Stability) -> None:
+    from clockchoir_cli import plots
+
+    title = args.files[0].name + (f" and {len(args.files) - 1} more" if len(args.files) > 1 else "")
+    if args.column:
+        title += f", column {args.column}"
+    label = _summary(record, result)
+    if result.lower is not None:
+        label += f"\nBars: {100 * args.confidence:g} % confidence"
+    with plots.house_style():
+        figure, axes = plots.stability_figure(title.encode(errors="replace").decode(), result.statistic)
+        plots.draw_stability(axes, result, label)
+        plots.log_log(axes)
+        axes.legend()
+        plots.save_figure(figure, args.plot)
