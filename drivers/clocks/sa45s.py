@@ -169,8 +169,9 @@ class Sa45s:
         self._send(body)
         while True:
             line = await self._next_line()
-            if line == "*" and not self._checksummed:
-                self._checksummed = True
+            # Each mode has its own way to reject the other's framing.
+            if line == ("?" if self._checksummed else "*"):
+                self._checksummed = not self._checksummed
                 self._send(body)
             elif parse(protocol.unframe(line, self._checksummed) or "") is not None:
                 self._markers_answered += 1
