@@ -14,10 +14,7 @@ _COMMENT = re.compile(r'\s*"?(?:#(?!N/A|NV\b|[A-Z/0]+[!?]|#+\s*$)|#+\s*$|%|//|!|
 _TRAILING_COMMENT = re.compile(r'\s(?:#(?!N/A|NV\b)|//)[^"]*$')
 _SPELLING = str.maketrans({"−": "-", "–": "-", "D": "e", "d": "e", "\xa0": " ", "\u202f": " ", "’": "'"})
 _SWAP_MARKS = str.maketrans(",.", ".,")
-_GROUPED = re.compile(
-    r"[-+]?\d{1,3}(?:(?:[ ']\d{3})+(?:\.\d*)?|(?:,\d{3})+\.\d*|(?:,\d{3}){2,})"
-    r"|[-+]?\d{1,3}(?:,\d{3})*\.\d{3}(?:,\d{3})*,\d{1,3}"  # as HP counters print: 0.276,8
-)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:(?:[ ']\d{3})+(?:\.\d*)?|(?:,\d{3})+\.\d*|(?:,\d{3}){2,})")
 _DATE = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?(?!\d)|\d\d?([-/.])\d\d?\2\d\d(?:\d\d)?(?!\d)|\d{8}T\d")
 _CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?(?:Z|[-+]\d\d:?\d\d)?")
 _YEAR_FIRST = re.compile(r"(?P<y>\d{4})[-/.](?P<m>\d\d?)[-/.](?P<d>\d\d?)")

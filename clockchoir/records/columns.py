@@ -53,15 +53,21 @@ def choose_columns(
     time_unit = None
     if time:
         stem, time_unit = split_name(layout.name(time[0]))
-        if kinds[time[0]] in (Kind.DATE, Kind.CLOCK):
+        if kinds[time[0]] not in _NUMERIC:
             time_unit = "s"
-        elif "mjd" in stem:
+        elif "mjd" in stem or (time_unit is None and _heading_says_mjd(layout, time[0])):
             time_unit = "day"
         elif _INDEX_NAME.fullmatch(stem):
             time_unit = "sample"
     beside = [row[value + 1] for row in layout.rows if value + 1 < len(row)]
     has_units = any(beside) and all(spelled_unit(cell) in VALUE_UNITS for cell in beside[:10] if cell)
     return Columns(value, time, time_unit, value + 1 if has_units else None)
+
+
+def _heading_says_mjd(layout: Layout, index: int) -> bool:
+    """`Start: MJD 60000` says nothing about the column."""
+    says = any(re.search(r"\bMJD\b(?![\s:=]*\d)", line, re.IGNORECASE) for line in layout.heading)
+    return says and re.match(r"[4-6]\d{4}(?!\d)", layout.rows[0][index]) is not None
 
 
 def _find(path: Path, layout: Layout, wanted: str | int) -> int:
@@ -84,12 +90,19 @@ def _find_time(layout: Layout) -> int | None:
         if kind in layout.kinds:
             return layout.kinds.index(kind)
     numeric = [i for i, kind in enumerate(layout.kinds) if kind in _NUMERIC and _is_used(layout, i)]
-    if len(numeric) < 2:
-        return None
-    for index in numeric:
-        stem, unit = split_name(layout.name(index))
-        if _TIME_NAME.fullmatch(stem) or "mjd" in stem or (unit == "day" and not stem):
+    for index, name in enumerate(layout.names):
+        stem, unit = split_name(name)
+        is_named = _TIME_NAME.fullmatch(stem) or "mjd" in stem or (unit == "day" and not stem)
+        # A lone column called "time" may well be phase.
+        if is_named and (numeric != [index] or _advances(layout, index)):
             return index
+    # Beside a column of malformed numbers, the times must not pass for the values.
+    malformed = any(
+        kind is Kind.TEXT and re.match(r"\W*\d", cell)
+        for kind, cell in zip(layout.kinds, layout.rows[0], strict=True)
+    )
+    if len(numeric) < 2 - malformed:
+        return None
     first = numeric[0]
     return first if _INDEX_NAME.fullmatch(layout.name(first).lower()) or _advances(layout, first) else None
 
@@ -121,6 +134,8 @@ def _only_value(path: Path, layout: Layout, time: tuple[int, ...]) -> int:
     candidates = _value_columns(layout, time)
     if len(candidates) > 1 and layout.names:
         candidates = [i for i in candidates if layout.names[i] and not _INDEX_NAME.fullmatch(layout.names[i])]
+    if len(candidates) > 1 and not layout.is_recording:
+        candidates = [i for i in candidates if layout.kinds[i] is Kind.NUMBER]
     if len(candidates) != 1:
         cause = "several columns may hold the values" if candidates else "no column holds values"
         raise DataError(f"{path}, line {len(layout.heading) + 1}: {cause}; {_choices(layout, time)}")

@@ -18,6 +18,8 @@ _STEP_TOLERANCE = 0.25
 # Unix time, from 2001 to 2096, in each unit; MJD from 1968 to 2050, and the Julian date likewise.
 _UNIX_RANGES = {"ms": (1e12, 4e12), "us": (1e15, 4e15), "ns": (1e18, 4e18)}
 _DAY_RANGES = ((40_000, 70_000), (2_440_000, 2_470_000))
+# Steps that are as likely in seconds of the day as in MJD.
+_FAST_INTERVALS_S = (0.001, 0.002, 0.005, 0.01, 0.02, 0.025, 0.05)
 
 
 def guess_time_unit(times: Floats, interval_s: float | None, fault: Fault) -> str:
@@ -34,7 +36,7 @@ def guess_time_unit(times: Floats, interval_s: float | None, fault: Fault) -> st
         return "day" if abs(log10(step * DAY_S / interval_s)) < abs(log10(step / interval_s)) else "s"
     if step > 31:
         return "s"
-    if step < 0.9 and (step < 0.0009 or abs(_rounded(step, 2) / step - 1) > 1e-5):
+    if step < 0.09 and all(abs(step / each - 1) > 0.03 for each in _FAST_INTERVALS_S):
         return "day"
     raise fault(
         0,
@@ -61,8 +63,7 @@ def fit_grid(
     steps_s = np.diff(times_s)
     median_s, short_s = np.quantile(steps_s, [0.5, 0.05], method="lower").tolist()
     usual_s = _refined(steps_s, median_s, blur_s)
-    # Where most readings are missing, the usual step is a multiple of the interval.
-    candidates = [interval_s] if interval_s else [usual_s, _refined(steps_s, short_s, blur_s)]
+    candidates = [interval_s] if interval_s else [usual_s, *_finer(steps_s, short_s)]
     for step_s in candidates:
         if (times_s[-1] - times_s[0]) / step_s >= MAX_SAMPLES:
             row = int(steps_s.argmax()) + 1
@@ -108,6 +109,14 @@ def _refined(steps_s: Floats, rough_s: float, blur_s: float) -> float:
     doubt_s = max(3 * float(near.std()) * runs**0.5 / len(near), 2e-4 * mean_s, min(blur_s, 0.1 * mean_s))
     rounds = (_rounded(mean_s, 1), _rounded(mean_s, 2), float(round(mean_s)), _rounded(mean_s, 3))
     return next((each for each in rounds if each and abs(each - mean_s) <= doubt_s), _rounded(mean_s, 12))
+
+
+def _finer(steps_s: Floats, short_s: float) -> list[float]:
+    """Where most readings are missing, a short step that recurs and divides all others is the interval."""
+    step_s = _refined(steps_s, short_s, 0.0)
+    ratios = steps_s / step_s
+    recurs = np.count_nonzero(np.rint(ratios) == 1) >= 3
+    return [step_s] if recurs and np.abs(ratios - np.rint(ratios)).max() < 0.1 else []
 
 
 def _places(times_s: Floats, steps_s: Floats, step_s: float, blur_s: float) -> Integers | None:

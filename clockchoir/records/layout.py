@@ -22,6 +22,9 @@ _DIALECTS = (
     Dialect(None),
     _ONE_COMMA_COLUMN,
 )
+# HP counters group the digits after the point, so 12.345,6 us is either 12.3456 us or 12345.6 us.
+_GROUPED_FRACTION = re.compile(r"\s*[-+]?[\d,]+\.\d{3}(,\d{1,3})+\s+[^\W\d]+\s*")
+_LONG_FRACTION = re.compile(r"\d[.,]\d{3}")
 _DATA = (Kind.NUMBER, Kind.DATE, Kind.CLOCK)
 
 Lines = list[tuple[int, str]]
@@ -56,7 +59,7 @@ def find_layout(path: Path, head: str, column: str | int | None) -> Layout | Non
     dialect = _COMMA if head.startswith(RECORDING_MARK) else _find_dialect(path, sample, column)
     rows = [dialect.split(line) for _, line in sample]
     shapes = [[dialect.kind(cell) for cell in row] for row in rows]
-    first = _first_row(shapes)
+    first = _first_row(rows, shapes)
     if first is None:
         return None
 
@@ -78,6 +81,11 @@ def _commonest(kinds: tuple[Kind, ...]) -> Kind:
 
 def _find_dialect(path: Path, sample: Lines, column: str | int | None) -> Dialect:
     """The reading under which most characters are part of a number or a time."""
+    for number, line in sample:
+        if _GROUPED_FRACTION.fullmatch(line):
+            raise line_error(
+                path, number + 1, f"either mark in {quoted(line)} may group digits; remove that one"
+            )
     with_digits = [line for _, line in sample if re.search(r"\d", line)]
     late = with_digits[len(with_digits) // 4 :]
     probe = late[:: len(late) // 100 + 1]
@@ -115,20 +123,31 @@ def _settle_commas(path: Path, sample: Lines, column: str | int | None) -> Diale
     return _ONE_COMMA_COLUMN
 
 
-def _first_row(shapes: list[list[Kind]]) -> int | None:
-    """Titles may hold numbers too. A row has nothing else, or has data where most rows do."""
-    places = [tuple(i for i, kind in enumerate(shape) if kind in _DATA) for shape in shapes]
+def _first_row(rows: list[list[str]], shapes: list[list[Kind]]) -> int | None:
+    """Titles may hold numbers too. A row has nothing else, or starts its data as most rows do."""
+    places = [tuple((i, kind) for i, kind in enumerate(shape) if kind in _DATA) for shape in shapes]
     counts = Counter((len(shape), at) for shape, at in zip(shapes, places, strict=True) if at)
     if not counts:
         return None
     # Of shapes that are equally common, the later is the data.
     width, usual = max(reversed(counts), key=counts.__getitem__)
-    return next(
+    first = next(
         index
         for index, (shape, at) in enumerate(zip(shapes, places, strict=True))
-        if (Kind.TEXT not in shape and (Kind.NUMBER in shape or len(shape) == width))
-        or (len(shape) == width and usual[0] in at)
+        if (Kind.TEXT not in shape and Kind.NUMBER in shape) or (len(shape) == width and usual[0] in at)
     )
+    while first and width == 1 and shapes[first - 1] == [Kind.MISSING]:
+        first -= 1
+    # A damaged row under the header must be reported, not taken for the header.
+    if first >= 2 and len(rows[first - 2]) == len(rows[first - 1]) == width:
+        header, row = (" ".join(rows[index]) for index in (first - 2, first - 1))
+        if (
+            _LONG_FRACTION.search(row)
+            and not re.search(r"\D[:=]|\d\.\d", header)
+            and not re.search(r"\D[:=]", row)
+        ):
+            return first - 1
+    return first
 
 
 def _names(heading: list[str], dialect: Dialect, kinds: list[Kind]) -> list[str]:

@@ -84,7 +84,7 @@ def read_records(
         raise DataError(f"{parts[0].path}: there are no readings, only gaps")
     if not parts[0].is_frequency:
         _unfold(values, notes)
-    return Record(values, interval_s, bool(parts[0].is_frequency), tuple(dict.fromkeys(notes)))
+    return Record(values, float(interval_s), bool(parts[0].is_frequency), tuple(dict.fromkeys(notes)))
 
 
 def _checked_arguments(

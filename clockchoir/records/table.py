@@ -59,7 +59,11 @@ class _Reader:
         self._titles = {line.strip() for line in layout.heading}
         self._next_line = len(layout.heading) + 1
         self._recent: list[str] = []  # the latest value cells
-        parsers: dict[Kind, Callable[[str], float]] = {Kind.DATE: date_s, Kind.CLOCK: clock_s}
+        parsers: dict[Kind, Callable[[str], float]] = {
+            Kind.DATE: date_s,
+            Kind.TEXT: date_s,
+            Kind.CLOCK: clock_s,
+        }
         self._parse_time = parsers.get(layout.kinds[columns.time[0]]) if columns.time else None
         self.unit: str | None = None
         self.blanks: list[int] = []

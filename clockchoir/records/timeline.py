@@ -22,14 +22,15 @@ def place_in_time(
         return first.values, _stated_interval_s(first, interval_s, notes)
 
     rows = _Rows(parts)
-    unit = time_unit or first.time_unit
-    unit = (
-        "day"
-        if unit == "mjd"
-        else unit or guess_time_unit(rows.times, interval_s or first.interval_s, rows.fault)
-    )
+    unit = "day" if time_unit == "mjd" else time_unit or first.time_unit
+    if unit is None:
+        unit = guess_time_unit(rows.times, interval_s or first.interval_s, rows.fault)
+        if unit != "s":
+            notes.append(f"{first.path}: the time column's unit was taken to be {unit}; see --time-unit")
     if unit != "sample" and unit not in DURATIONS_S:
         raise rows.fault(0, f"the time column is in {unit}, which is not a time; see --time-column")
+    if unit == "s" and not time_unit and rows.times[0] > 1e12:
+        raise rows.fault(0, f"the time {rows.times[0]:.15g} is too large for seconds; see --time-unit")
     rows.put_in_order(notes)
 
     elapsed = rows.times - rows.times[0]
@@ -44,7 +45,7 @@ def place_in_time(
                 f"{first.path}: the times step by {interval_s:g} s, "
                 f"although the heading says {first.interval_s:g} s; the times were used"
             )
-        if not interval_s.is_integer() and interval_s != float(f"{interval_s:.3g}"):
+        if interval_s % 1 and interval_s != float(f"{interval_s:.3g}"):
             notes.append(f"{first.path}: the times step by an odd {interval_s:.6g} s; see --time-column")
     values = np.full(places[-1] + 1, np.nan)
     values[places] = rows.values
