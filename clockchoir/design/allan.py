@@ -1,0 +1,44 @@
+"""The broadcast gain that keeps the Allan deviation nearest to the best that clocks or receivers offer."""
+
+import math
+
+import numpy as np
+from scipy.optimize import minimize
+
+from clockchoir.design.prediction import ClosedLoop, free_variance, receivers_variance
+from clockchoir.ensemble_model import EnsembleModel
+
+LONGEST_TAU_S = 1e5
+_TAUS_PER_DECADE = 3
+# A high power stands in for the worst ratio, and is smooth enough to minimise.
+_SHARPNESS = 12
+
+
+def envelope_variance(model: EnsembleModel, tau_s: float) -> float:
+    return min(free_variance(model, tau_s), receivers_variance(model, tau_s))
+
+
+def solve(model: EnsembleModel) -> tuple[float, float]:
+    site = model.site
+    decades = max(1.0, math.log10(LONGEST_TAU_S / site.period_s))
+    periods = np.unique(np.round(np.logspace(0, decades, math.ceil(decades * _TAUS_PER_DECADE) + 1)))
+    taus_epochs = [int(count) * site.period_epochs for count in periods]
+    envelope = np.array([envelope_variance(model, steps * site.interval_s) for steps in taus_epochs])
+    weight = site.tracking.time_weight
+
+    def gain_of(logs: np.ndarray) -> tuple[float, float]:
+        return math.exp(logs[0]) / site.period_s, math.exp(logs[1])
+
+    def cost(logs: np.ndarray) -> float:
+        # Up to deadbeat, which is always stable.
+        if max(logs) > 0 or min(logs) < -16:
+            return 1e3
+        loop = ClosedLoop(model, gain_of(logs), paper_filter=False)
+        ratios = np.sqrt(np.abs(loop.allan_variances(taus_epochs, samples=1)) / envelope)
+        worst = math.log(np.mean(ratios**_SHARPNESS)) / _SHARPNESS
+        return (1 - weight) * worst + weight * math.log(loop.time_error_s(samples=2))
+
+    start = min((np.array([phase, 0.0]) for phase in np.linspace(-12, 0, 9)), key=cost)
+    simplex = [start, start - [1, 0], start - [0, 1]]
+    options = {"initial_simplex": simplex, "xatol": 0.01, "fatol": 1e-5, "maxfev": 200}
+    return gain_of(minimize(cost, start, method="Nelder-Mead", options=options).x)  # type: ignore[call-overload]

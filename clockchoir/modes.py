@@ -1,0 +1,127 @@
+"""Every mode, and every change of mode that can happen. Nothing else assigns a mode."""
+
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Generic, TypeVar
+
+
+class NodeMode(StrEnum):
+    WARMING_UP = "warming_up"
+    """The clock is not locked to its atoms, and is left alone."""
+    ACQUIRING = "acquiring"
+    """Moving towards its neighbours."""
+    FOLLOWING = "following"
+    """On the ensemble's time, but with no say in it until its own frequency is known."""
+    TRACKING = "tracking"
+    """A full member."""
+    HOLDOVER = "holdover"
+    """Cut off, and holding its long-term frequency."""
+    EXCLUDED = "excluded"
+    """Found faulty."""
+    OUT_OF_SERVICE = "out_of_service"
+    """Taken out by an operator."""
+
+
+class EnsembleMode(StrEnum):
+    WARMING_UP = "warming_up"
+    """Waiting for clocks and a receiver."""
+    ACQUIRING = "acquiring"
+    """Slewing to GNSS time."""
+    TRACKING = "tracking"
+    HOLDOVER = "holdover"
+    """No receiver can be used; holding the learnt frequency and ageing."""
+    FREE_RUNNING = "free_running"
+    """The site has no receiver, or its method is `off`."""
+
+
+class LinkState(StrEnum):
+    SILENT = "silent"
+    """Too few recent readings for an estimate."""
+    UNCONFIRMED = "unconfirmed"
+    """It has an estimate, but has not yet shown its two clocks together."""
+    GOOD = "good"
+    JUMPED = "jumped"
+    """Its readings stepped in phase or frequency."""
+    WRONG_SIGN = "wrong_sign"
+    """Its readings move against the steering."""
+
+
+class ReceiverState(StrEnum):
+    SILENT = "silent"
+    GOOD = "good"
+    EXCLUDED = "excluded"
+
+
+_N, _E = NodeMode, EnsembleMode
+_SETBACKS = {_N.WARMING_UP, _N.EXCLUDED, _N.OUT_OF_SERVICE}
+NODE_TRANSITIONS: Mapping[NodeMode, set[NodeMode]] = {
+    _N.WARMING_UP: {_N.ACQUIRING, *_SETBACKS},
+    _N.ACQUIRING: {_N.FOLLOWING, _N.TRACKING, _N.HOLDOVER, *_SETBACKS},
+    _N.FOLLOWING: {_N.TRACKING, _N.ACQUIRING, _N.HOLDOVER, *_SETBACKS},
+    _N.TRACKING: {_N.ACQUIRING, _N.HOLDOVER, *_SETBACKS},
+    _N.HOLDOVER: {_N.ACQUIRING, _N.TRACKING, *_SETBACKS},
+    _N.EXCLUDED: {_N.ACQUIRING, *_SETBACKS},
+    _N.OUT_OF_SERVICE: {_N.ACQUIRING, *_SETBACKS},
+}
+ENSEMBLE_TRANSITIONS: Mapping[EnsembleMode, set[EnsembleMode]] = {
+    _E.WARMING_UP: {_E.ACQUIRING, _E.HOLDOVER, _E.FREE_RUNNING},
+    _E.ACQUIRING: {_E.TRACKING, _E.HOLDOVER, _E.WARMING_UP},
+    _E.TRACKING: {_E.ACQUIRING, _E.HOLDOVER, _E.WARMING_UP},
+    _E.HOLDOVER: {_E.ACQUIRING, _E.TRACKING, _E.WARMING_UP},
+    _E.FREE_RUNNING: {_E.WARMING_UP},
+}
+
+
+@dataclass(frozen=True)
+class Event:
+    epoch: int
+    source: str
+    text: str
+    warning: bool = False
+
+
+class Journal:
+    """What a core has to tell its operator: events as they happen, and the alarms that stand."""
+
+    def __init__(self, source: str) -> None:
+        self.source = source
+        self.epoch = 0
+        self.alarms: dict[str, str] = {}
+        self._events: deque[Event] = deque(maxlen=1000)
+
+    def note(self, text: str, *, warning: bool = False) -> None:
+        self._events.append(Event(self.epoch, self.source, text, warning))
+
+    def alarm(self, key: str, text: str) -> None:
+        if key not in self.alarms:
+            self.note(text, warning=True)
+        self.alarms[key] = text
+
+    def clear(self, key: str) -> None:
+        if key in self.alarms:
+            self.note(f"cleared: {self.alarms.pop(key).partition('; ')[0]}")
+
+    def take_events(self) -> list[Event]:
+        events = list(self._events)
+        self._events.clear()
+        return events
+
+
+Mode = TypeVar("Mode", NodeMode, EnsembleMode)
+
+
+class Machine(Generic[Mode]):
+    def __init__(self, table: Mapping[Mode, set[Mode]], mode: Mode, reason: str, journal: Journal) -> None:
+        self.mode: Mode = mode
+        self.reason = reason
+        self._table: Mapping[Mode, set[Mode]] = table
+        self._journal = journal
+
+    def go(self, mode: Mode, reason: str) -> None:
+        if mode is not self.mode:
+            if mode not in self._table[self.mode]:
+                raise RuntimeError(f"{self._journal.source}: no transition from {self.mode} to {mode}")
+            self._journal.note(f"{mode}: {reason}", warning=mode in ("holdover", "excluded"))
+        self.mode, self.reason = mode, reason

@@ -1,0 +1,41 @@
+"""Arguments that several subcommands share."""
+
+import argparse
+import math
+from pathlib import Path
+
+from clockchoir.errors import UnavailableError
+
+
+def positive(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not 0 < value < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0")
+    return value
+
+
+def add_settings(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        dest="settings",
+        metavar="KEY=VALUE",
+        help="override a key of the site file, such as tracking.period_s=100; may be repeated",
+    )
+
+
+def add_site(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("site", type=Path, metavar="SITE", help="the site file")
+    add_settings(parser)
+
+
+def make_folder(path: Path) -> Path:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise UnavailableError(f"cannot create {path}: {error.strerror}; choose another --out") from None
+    return path

@@ -1,0 +1,55 @@
+"""The supervisor's total, as one node applies it."""
+
+from clockchoir.guards import Guards
+from clockchoir.messages import Broadcast, Estimate
+
+
+class Correction:
+    def __init__(self, guards: Guards) -> None:
+        self._expires = guards.expire_corrections
+        self.total = 0.0
+        self.broadcast: Broadcast | None = None
+        self._pending: list[Broadcast] = []
+
+    def restore(self, broadcast: Broadcast | None, total: float) -> None:
+        self.broadcast, self.total = broadcast, total
+
+    def hear(self, broadcast: Broadcast) -> bool:
+        """False if it is no newer than one already heard."""
+        newest = self._pending[-1] if self._pending else self.broadcast
+        if newest and broadcast.epoch <= newest.epoch:
+            return False
+        self._pending = [*self._pending[-3:], broadcast]
+        return True
+
+    def take_up(self, epoch: int) -> bool:
+        """Moves on to the broadcast for that epoch. True if it is the first."""
+        had_none = self.broadcast is None
+        while self._pending and self._pending[0].epoch <= epoch:
+            self.broadcast = self._pending.pop(0)
+        return had_none and self.broadcast is not None
+
+    def is_for(self, timescale: int | None) -> bool:
+        return self.broadcast is not None and self.broadcast.timescale == timescale
+
+    def hold_at(self, epoch: int) -> float:
+        return self.broadcast.plan.hold_at(epoch) if self.broadcast else self.total
+
+    def _is_current(self, epoch: int, leader: Estimate) -> bool:
+        if not self.broadcast:
+            return False
+        plan = self.broadcast.plan
+        return epoch < plan.until_epoch or abs(plan.hold_at(leader.epoch - 1) - leader.correction) < 1e-15
+
+    def update(self, epoch: int, timescale: int | None, leader: Estimate | None) -> float:
+        broadcast = self.broadcast
+        if leader and not self._is_current(epoch, leader):
+            # With no supervisor to ask, take the leader's word, so that all move alike when it is back.
+            self.broadcast, self.total = None, leader.correction
+        elif broadcast:
+            if not self.is_for(leader.timescale if leader else timescale):
+                # Its slew is meant for other clocks.
+                self.total = broadcast.plan.hold_at(epoch)
+            else:
+                self.total = broadcast.plan.total_at(epoch) if self._expires else broadcast.plan.total
+        return self.total

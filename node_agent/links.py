@@ -1,0 +1,243 @@
+"""The links that a node reads to other clocks: their filter, and whether each can be believed.
+
+The filter sees each link as if neither clock were steered. That needs the neighbour's steering total for
+the epoch of the reading, so readings wait here for a late message.
+"""
+
+import math
+from collections import Counter, deque
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from clockchoir.filters import UNKNOWN_FREQUENCY, PhaseFilter, edge_model
+from clockchoir.graph import Graph
+from clockchoir.guards import Guards, InnovationWatch, Verdict
+from clockchoir.messages import STALE_EPOCHS, Edge, Estimate
+from clockchoir.model import wrap
+from clockchoir.modes import Journal, LinkState, NodeMode
+from clockchoir.site_links import Link
+from node_agent.neighbour import Neighbour
+from node_agent.sign import SignCheck
+
+AGREEMENT_S = 5e-9
+AGREEMENT_EPOCHS = 10
+QUARANTINE_EPOCHS = 600
+_READY_READINGS = 4
+_STEP_RUN = 8
+_SIGN_LAG_EPOCHS = 6
+# Real clocks take a steer at an uncertain moment of the epoch, and to an uncertain scale.
+_TIMING_DOUBT_EPOCHS = 0.5
+_SCALE_DOUBT = 0.02
+
+
+class Reading(NamedTuple):
+    offset_s: float
+    """x_to - x_at."""
+    age_s: float = 0.0
+    """How long before the epoch it was taken."""
+
+
+class _Waiting(NamedTuple):
+    epoch: int
+    readings: Mapping[str, Reading]
+    steered_s: float
+    steer: float
+
+
+class _Link:
+    def __init__(self, index: int, link: Link, neighbour: Neighbour, graph: Graph, noise_s: float) -> None:
+        self.index, self.neighbour = index, neighbour
+        self.label, self.cycle_s = link.label, link.cycle_s
+        self.closes_loop = (link.at, link.to) in graph.loop_closers
+        self.is_real = any(graph.site.clocks[name].model for name in (link.at, link.to))
+        self.agreement_s = AGREEMENT_S + 5 * noise_s
+        self.watch = InnovationWatch(_STEP_RUN, colour=1.0)
+        self.sign = SignCheck(_SIGN_LAG_EPOCHS, noise_s * math.sqrt(_SIGN_LAG_EPOCHS), link.cycle_s)
+        self.trust = LinkState.UNCONFIRMED
+        self.era: int | None = None
+        """The neighbour's era that the filter's phase refers to; None before the first reading."""
+        self.readings = 0
+        self.learnt_s = 0.0
+        self.offset_s = 0.0
+        self.relative_steer = 0.0
+        self.read_epoch = self.jump_epoch = 0
+        self.agreeing_epochs = 0
+
+    def state(self, epoch: int) -> LinkState:
+        if self.sign.wrong:
+            return LinkState.WRONG_SIGN
+        if self.readings < _READY_READINGS or epoch - self.read_epoch > STALE_EPOCHS:
+            return LinkState.SILENT
+        return self.trust
+
+
+class Links:
+    def __init__(
+        self, graph: Graph, name: str, neighbours: Mapping[str, Neighbour], guards: Guards, journal: Journal
+    ) -> None:
+        self._interval_s = graph.site.interval_s
+        self._guards, self._journal = guards, journal
+        self.counts: Counter[str] = Counter()
+        links = [link for link in graph.links_at[name] if link.to in neighbours]
+        self._filter = PhaseFilter(edge_model(graph, name))
+        self._links = {
+            link.to: _Link(index, link, neighbours[link.to], graph, math.sqrt(self._filter.variance(index)))
+            for index, link in enumerate(links)
+        }
+        self._waiting: deque[_Waiting] = deque()
+        self._epoch: int | None = None
+        """What the filter's state is the prediction for."""
+
+    def start_settled(self, epoch: int, era: int) -> None:
+        self._epoch = epoch
+        for link in self._links.values():
+            link.era, link.trust, link.read_epoch = era, LinkState.GOOD, epoch
+            link.readings, link.learnt_s = _READY_READINGS, 1e9
+
+    def learnt(self) -> dict[str, tuple[float, float]]:
+        """Each link's frequency, and the length of record behind it."""
+        return {to: (self._filter.state[2 * k.index + 1], k.learnt_s) for to, k in self._links.items()}
+
+    def restore(self, learnt: Mapping[str, tuple[float, float]], away_s: float) -> None:
+        for to, (frequency, learnt_s) in learnt.items():
+            link = self._links.get(to)
+            # What was learnt goes out of date about as fast as it was gained.
+            if link and (kept_s := min(learnt_s, 2 * link.neighbour.probation_s) - away_s) > 0:
+                variance = self._filter.variance(link.index) / (kept_s * self._interval_s)
+                self._filter.seed_frequency(link.index, frequency, variance)
+                link.learnt_s = kept_s
+
+    def forget(self, *, frequency: bool) -> None:
+        """This clock's phase, and perhaps its frequency, can no longer be related to the past."""
+        self._waiting.clear()
+        for link in self._links.values():
+            link.era, link.readings = None, 0
+            if frequency:
+                link.learnt_s = 0.0
+
+    def add(self, epoch: int, readings: Mapping[str, Reading], steered_s: float, steer: float) -> None:
+        self._waiting.append(_Waiting(epoch, readings, steered_s, steer))
+        while self._waiting:
+            first = self._waiting[0]
+            for to, link in self._links.items():
+                if to in first.readings and link.neighbour.may_still_tell(first.epoch, epoch):
+                    return
+            self._filter_epoch(self._waiting.popleft())
+
+    def edges(self, epoch: int, own_settled: bool, own_vote: bool) -> dict[str, Edge]:
+        """The estimates for that epoch."""
+        ahead_s = 0.0 if self._epoch is None else (epoch - self._epoch) * self._interval_s
+        edges = {}
+        for to, link in self._links.items():
+            if link.era is None:
+                continue
+            if link.trust is not LinkState.GOOD:
+                self._confirm(link, epoch, own_settled, own_vote)
+            phase_s, frequency = self._filter.state[2 * link.index : 2 * link.index + 2]
+            edges[to] = Edge(
+                state=link.state(epoch),
+                offset_s=link.offset_s,
+                free_offset_s=phase_s + frequency * ahead_s,
+                free_frequency=frequency,
+                era=link.era,
+                learnt_s=link.learnt_s,
+                noise_ratio=link.watch.noise_ratio,
+            )
+        return edges
+
+    def _filter_epoch(self, waiting: _Waiting) -> None:
+        epoch = waiting.epoch
+        if self._epoch is not None and epoch - self._epoch > 100 * STALE_EPOCHS:
+            self.forget(frequency=True)
+        elif self._epoch is not None:
+            for _ in range(epoch - self._epoch):
+                self._filter.step([None] * len(self._links))
+        self._filter.step([self._free_reading(to, link, waiting) for to, link in self._links.items()])
+        self._epoch = epoch + 1
+
+    def _free_reading(self, to: str, link: _Link, waiting: _Waiting) -> float | None:
+        """The reading less all steering, or None if the filter is not to take it."""
+        reading = waiting.readings.get(to)
+        told = link.neighbour.steering_at(waiting.epoch, self._interval_s)
+        if told is None:
+            return None
+        their_steered_s, theirs = told
+        if theirs.mode is NodeMode.WARMING_UP:
+            # An unlocked clock comes back at another frequency.
+            link.era, link.readings, link.learnt_s = None, 0, 0.0
+            return None
+        index, state = link.index, self._filter.state
+        relative_steer = theirs.steer - waiting.steer
+        if link.is_real:
+            self._allow_for_steering(index, relative_steer - link.relative_steer)
+        link.relative_steer = relative_steer
+        if reading is None:
+            return None
+
+        steered_s = their_steered_s - waiting.steered_s
+        offset_s = reading.offset_s
+        if link.era != theirs.era:
+            link.sign.forget()
+            link.trust = LinkState.UNCONFIRMED
+            self._seed(link, theirs, offset_s - steered_s)
+        link.sign.add(waiting.epoch, offset_s, steered_s - reading.age_s * relative_steer)
+        free_s = offset_s + reading.age_s * (relative_steer + state[2 * index + 1]) - steered_s
+        if link.cycle_s:
+            if link.trust is not LinkState.GOOD:
+                # Until it is in use, a DMTD takes the cycle that puts the clocks nearest together.
+                state[2 * index] = wrap(state[2 * index] + steered_s, link.cycle_s) - steered_s
+            free_s = state[2 * index] + wrap(free_s - state[2 * index], link.cycle_s)
+        if not self._believe(link, theirs, free_s, waiting.epoch):
+            return None
+        link.readings += 1
+        link.learnt_s += self._interval_s
+        link.read_epoch, link.offset_s = waiting.epoch, free_s + steered_s
+        return free_s
+
+    def _allow_for_steering(self, index: int, change: float) -> None:
+        phase_variance = (_TIMING_DOUBT_EPOCHS * self._interval_s * change) ** 2
+        if phase_variance > 4 * self._filter.variance(index):
+            self._filter.widen(index, phase_variance, 0.0)
+            frequency_variance = (_SCALE_DOUBT * change) ** 2
+            if frequency_variance > 100 * self._filter.frequency_variance(index):
+                self._filter.widen(index, 0.0, frequency_variance)
+
+    def _seed(self, link: _Link, theirs: Estimate, free_s: float) -> None:
+        self._filter.seed_phase(link.index, free_s)
+        if not link.learnt_s:
+            self._filter.seed_frequency(link.index, 0.0, UNKNOWN_FREQUENCY**2)
+        link.era, link.readings, link.agreeing_epochs = theirs.era, 0, 0
+        link.watch.clear()
+
+    def _believe(self, link: _Link, theirs: Estimate, free_s: float, epoch: int) -> bool:
+        innovation_s = free_s - self._filter.state[2 * link.index]
+        verdict = link.watch.judge(innovation_s / math.sqrt(self._filter.variance(link.index)))
+        if verdict is Verdict.ACCEPT:
+            return True
+        if verdict is Verdict.OUTLIER:
+            self.counts["outliers"] += 1
+            return not self._guards.reject_outliers
+        if self._guards.detect_jumps:
+            if link.trust is LinkState.GOOD:
+                what = f"by {innovation_s * 1e9:+.1f} ns" if verdict is Verdict.STEP else "in frequency"
+                self._journal.note(f"link {link.label} jumped {what}", warning=True)
+                link.trust, link.jump_epoch = LinkState.JUMPED, epoch
+            link.learnt_s = 0.0
+            self._seed(link, theirs, free_s)
+        return True
+
+    def _confirm(self, link: _Link, epoch: int, own_settled: bool, own_vote: bool) -> None:
+        """A link may pull on a settled clock only after it has shown the two together."""
+        theirs = link.neighbour.newest
+        if theirs is None or link.state(epoch) is LinkState.SILENT:
+            return
+        if link.trust is LinkState.JUMPED:
+            # While both still vote, give the clock's other links time to show whether it is to blame.
+            both_vote = own_vote and own_settled and theirs.settled and theirs.depth == 0
+            if both_vote and epoch - link.jump_epoch < QUARANTINE_EPOCHS:
+                return
+            link.trust = LinkState.UNCONFIRMED
+        link.agreeing_epochs = link.agreeing_epochs + 1 if abs(link.offset_s) < link.agreement_s else 0
+        forming = not (own_settled or theirs.settled or link.closes_loop)
+        if forming or link.agreeing_epochs >= AGREEMENT_EPOCHS:
+            link.trust = LinkState.GOOD

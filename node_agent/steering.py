@@ -1,0 +1,46 @@
+"""What has been asked of the clock, and what its steering has done so far."""
+
+import math
+
+from clockchoir.model import clamp
+from clockchoir.site import Clock
+
+
+class Steering:
+    def __init__(self, clock: Clock, interval_s: float) -> None:
+        device = clock.device
+        self._interval_s = interval_s
+        self.step = device.steer_step if device else 0.0
+        self._range = device.steer_range if device else math.inf
+        # An ideal clock has no limits of its own, but messages have.
+        self.limit = min(clock.max_steer, self._range) if device else 1e-4
+        self._max_change = device.max_steer_change - self.step if device else math.inf
+        self._remainder = 0.0
+        self.steer = 0.0
+        """The last that the clock acknowledged."""
+        self.phase_s = 0.0
+        """The phase that acknowledged steers will have added at `epoch`."""
+        self.epoch = 0
+
+    def advance(self, epoch: int) -> None:
+        self.phase_s += self.steer * (epoch - self.epoch) * self._interval_s
+        self.epoch = epoch
+
+    def acknowledge(self, steer: float, at_epochs: float) -> None:
+        self.phase_s += (steer - self.steer) * (self.epoch - at_epochs) * self._interval_s
+        self.steer = steer
+
+    def command(self, wanted: float) -> float:
+        """The nearest steer that the clock may be sent. What rounding loses goes into the next."""
+        if not math.isfinite(wanted):
+            return self.steer
+        if not self.step:
+            return clamp(wanted, self.limit)
+        target = clamp(wanted + self._remainder, self.limit)
+        if abs(target - self.steer) > self._max_change:
+            target = self.steer + clamp(target - self.steer, self._max_change)
+        steps = round(target / self.step)
+        self._remainder = target - steps * self.step
+        # A clock found beyond the limit is brought back at the allowed rate, not at once.
+        most = math.floor(max(self.limit, abs(target)) / self.step + 1e-6)
+        return clamp(steps, most) * self.step

@@ -1,0 +1,236 @@
+"""The scenario file: the truth that a simulation holds and the services never see."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from clockchoir.config import read_toml, refusal, suggest, validate
+from clockchoir.schema import NonNegative, Positive, Table, one_of
+from clockchoir.site import Fractional, Offset, Receiver, Site, Spread
+from clockchoir.site_file import load_site
+from clockchoir.site_links import Link
+
+MAX_VALUES = 100_000_000
+"""Epochs times clocks in one run, which keeps its arrays under about 4 GB."""
+
+# For each kind of fault: what it may target, and the keys that it needs.
+FAULTS = {
+    "message_loss": ("service", ("share",)),
+    "message_delay": ("service", ("max_s",)),
+    "message_duplicates": ("service", ("share",)),
+    "broker_outage": ("service", ()),
+    "agent_crash": ("clock", ()),
+    "supervisor_crash": ("supervisor", ()),
+    "counter_outage": ("link", ()),
+    "outliers": ("link", ("share", "size_s")),
+    "gnss_outage": ("receiver", ()),
+    "gnss_step": ("receiver", ("size_s",)),
+    "gnss_ramp": ("receiver", ("rate",)),
+    "clock_phase_step": ("clock", ("size_s",)),
+    "clock_frequency_step": ("clock", ("size",)),
+    "clock_power_cycle": ("clock", ()),
+}
+
+Rate = Annotated[float, Field(ge=-1e-6, le=1e-6)]
+Switches = dict[str, bool | int | float | str]
+
+
+class Recording(Table):
+    file: str
+    interval_s: Positive | None = None
+    start_s: NonNegative = 0.0
+    column: str | int | None = None
+    unit: str | None = None
+
+
+class TrueClock(Table):
+    phase_s: Offset = 0.0
+    frequency: Rate = 0.0
+    aging_per_day: Rate = 0.0
+    white_fm: Fractional | None = None
+    random_walk_fm: Fractional | None = None
+    flicker_fm: Fractional = 0.0
+    """The floor that flicker frequency noise puts under the Allan deviation."""
+    daily_swing: Rate = 0.0
+    """Amplitude of a daily sine in frequency, as from room temperature."""
+    recording: Recording | None = None
+    warm_up_s: NonNegative | None = None
+    emulator: Switches = {}
+
+
+class TrueReceiver(Table):
+    white_fm: Fractional | None = None
+    random_walk_fm: Fractional | None = None
+    offset_s: Offset | None = None
+    offset_uncertainty_s: Spread | None = None
+    jitter_s: Spread | None = None
+    wander_s: Spread | None = None
+    wander_time_s: Positive | None = None
+    recording: Recording | None = None
+
+
+class TrueLink(Table):
+    emulator: Switches = {}
+
+
+class Fault(Table):
+    kind: Annotated[str, one_of(FAULTS)]
+    start_s: NonNegative = 0.0
+    duration_s: Positive | None = None
+    target: str | None = None
+    share: Annotated[float, Field(ge=0, le=1)] | None = None
+    max_s: NonNegative | None = None
+    size_s: Offset | None = None
+    size: Rate | None = None
+    rate: Rate | None = None
+
+    @model_validator(mode="after")
+    def _has_its_keys(self) -> Self:
+        needed = FAULTS[self.kind][1]
+        allowed = ("size_s",) if self.kind == "clock_power_cycle" else needed
+        for key in ("share", "max_s", "size_s", "size", "rate"):
+            if getattr(self, key) is None and key in needed:
+                raise ValueError(f"{self.kind} needs {key}; add it")
+            if getattr(self, key) is not None and key not in allowed:
+                raise ValueError(f"{self.kind} takes no {key}; it takes {', '.join(allowed) or 'no size'}")
+        return self
+
+    @property
+    def end_s(self) -> float:
+        return self.start_s + (self.duration_s or math.inf)
+
+    @property
+    def stream(self) -> str:
+        return f"fault {self.kind} {self.target} {self.start_s}"
+
+    def is_active(self, time_s: float) -> bool:
+        return self.start_s <= time_s < self.end_s
+
+    def hits(self, *names: str) -> bool:
+        return self.target is None or self.target in names
+
+    def hits_link(self, link: Link, site: Site) -> bool:
+        """A clock stands for the counters that its agent reads, a receiver for those that read it."""
+        return self.hits(link.at, link.label) or (link.to in site.receivers and self.target == link.to)
+
+
+class ScenarioFile(Table):
+    site: str
+    duration_s: Positive
+    seed: Annotated[int, Field(ge=0)] = 1
+    start: Literal["cold", "settled"] | None = None
+    clocks: dict[str, TrueClock] = {}
+    receivers: dict[str, TrueReceiver] = {}
+    links: dict[str, TrueLink] = {}
+    faults: list[Fault] = []
+
+
+@dataclass(frozen=True)
+class Scenario:
+    path: Path
+    truth: ScenarioFile
+    site: Site
+
+    @property
+    def site_path(self) -> Path:
+        return self.resolve(self.truth.site)
+
+    def resolve(self, file: str) -> Path:
+        return self.path.parent / file.replace("\\", "/")
+
+    @property
+    def epochs(self) -> int:
+        return max(1, math.floor(self.truth.duration_s / self.site.interval_s + 1e-9))
+
+    def clock(self, name: str) -> TrueClock:
+        return self.truth.clocks.get(name, TrueClock())
+
+    def receiver(self, name: str) -> Receiver:
+        given = self.truth.receivers.get(name, TrueReceiver()).model_dump(
+            exclude_none=True, exclude={"recording"}
+        )
+        return self.site.receivers[name].model_copy(update=given)
+
+    def faults(self, *kinds: str) -> list[Fault]:
+        return [fault for fault in self.truth.faults if fault.kind in kinds]
+
+    @property
+    def is_ideal(self) -> bool:
+        site = self.site
+        return not any(c.model for c in site.clocks.values()) and not any(
+            k.model or k.dmtd for k in site.links
+        )
+
+    @property
+    def starts_settled(self) -> bool:
+        """As in the paper: ideal devices that start on time need no acquisition."""
+        if self.truth.start:
+            return self.truth.start == "settled"
+        clocks, receivers = self.truth.clocks.values(), self.truth.receivers
+        return (
+            self.is_ideal
+            and not any(c.phase_s or c.frequency or c.aging_per_day or c.recording for c in clocks)
+            and not any(receiver.recording for receiver in receivers.values())
+            and all(self.receiver(name).offset_s == self.site.receivers[name].offset_s for name in receivers)
+        )
+
+
+def load_scenario(
+    path: Path | str,
+    settings: Iterable[str] = (),
+    *,
+    duration_s: float | None = None,
+    seed: int | None = None,
+) -> Scenario:
+    """`settings` override keys of its site."""
+    path = Path(path)
+    document = read_toml(path)
+    if "site" not in document and "name" in document:
+        raise refusal(
+            path, [f'this is a site file; write a scenario with site = "{path.name}" and duration_s']
+        )
+    document |= {
+        key: value for key, value in (("duration_s", duration_s), ("seed", seed)) if value is not None
+    }
+    truth = validate(ScenarioFile, document, path)
+    site = load_site(path.parent / truth.site.replace("\\", "/"), settings)
+    scenario = Scenario(path, truth, site)
+    if problems := list(_problems(scenario)):
+        raise refusal(path, problems)
+    return scenario
+
+
+def _problems(scenario: Scenario) -> Iterator[str]:
+    site, truth = scenario.site, scenario.truth
+    clocks, receivers, labels = list(site.clocks), list(site.receivers), [link.label for link in site.links]
+    for table, names in (("clocks", clocks), ("receivers", receivers), ("links", labels)):
+        for name, entry in getattr(truth, table).items():
+            recording = getattr(entry, "recording", None)
+            if name not in names:
+                yield f"{table}.{name} is not in the site; {suggest(name, names)}"
+            elif recording and not scenario.resolve(recording.file).is_file():
+                missing = scenario.resolve(recording.file)
+                yield f"{table}.{name}.recording.file: no {missing}; paths are relative to the scenario"
+            elif table == "receivers" and (rx := scenario.receiver(name)).wander_s and not rx.wander_time_s:
+                yield f"receivers.{name}.wander_time_s is missing; give the time over which it wanders"
+    targets = {
+        "service": [*clocks, "supervisor"],
+        "supervisor": ["supervisor"],
+        "clock": clocks,
+        "receiver": receivers,
+        "link": [*clocks, *receivers, *labels],
+    }
+    for index, fault in enumerate(truth.faults):
+        names = targets[FAULTS[fault.kind][0]]
+        if fault.target is not None and fault.target not in names:
+            remedy = suggest(fault.target, names)
+            yield f"faults[{index}].target is {fault.target!r}, which {fault.kind} cannot hit; {remedy}"
+        elif FAULTS[fault.kind][0] == "link" and not any(fault.hits_link(link, site) for link in site.links):
+            yield f"faults[{index}].target: {fault.target} reads no counter; {suggest('', labels)}"
+    most_s = MAX_VALUES // len(clocks) * site.interval_s
+    if truth.duration_s > most_s:
+        yield f"duration_s is {truth.duration_s:g}; with {len(clocks)} clocks it may be at most {most_s:g}"

@@ -1,0 +1,137 @@
+"""Where each tracking method gets the error that it multiplies by F_B."""
+
+from clockchoir.ensemble_model import FREQUENCY, EnsembleModel
+from clockchoir.filters import PhaseFilter
+from clockchoir.modes import ReceiverState
+from clockchoir.site import Site
+from supervisor.estimator import Step
+from supervisor.gnss import Gnss
+from supervisor.roster import Roster
+from supervisor.tracks import Applied
+
+
+class Method:
+    """`allan`: the full model's own estimate."""
+
+    feeds_aging = True
+
+    def __init__(self, site: Site, gnss: Gnss, roster: Roster, applied: Applied) -> None:
+        self._site, self._gnss, self._roster, self._applied = site, gnss, roster, applied
+
+    def start_settled(self, model: EnsembleModel) -> None:
+        pass
+
+    def reweigh(self, model: EnsembleModel) -> None:
+        """Other clocks now make up the mean."""
+
+    def interrupt(self) -> None:
+        """What it has filtered so far no longer holds."""
+
+    def update(self, step: Step, total: float) -> None:
+        """`total` is the correction in force until the next epoch."""
+
+    def error(self) -> tuple[float, float]:
+        """The ensemble's lead in phase and frequency at the next epoch."""
+        return self._gnss.error[:2]
+
+
+class H2Method(Method):
+    """The paper's tracking-error filter (`ztildehat-`), on the plain mean of the receivers."""
+
+    feeds_aging = False
+    _filter: PhaseFilter | None = None
+
+    def start_settled(self, model: EnsembleModel) -> None:
+        self._filter = PhaseFilter(model.paper_model())
+
+    def reweigh(self, model: EnsembleModel) -> None:
+        if before := self._filter:
+            self._filter = PhaseFilter(model.paper_model())
+            self._filter.seed_phase(0, before.state[0])
+            self._filter.seed_frequency(0, before.state[1], before.frequency_variance(0))
+
+    def interrupt(self) -> None:
+        self._filter = None
+
+    def update(self, step: Step, total: float) -> None:
+        estimator, count = self._gnss.estimator, len(self._gnss.sources)
+        assert estimator
+        if self._filter is None:
+            self._filter = PhaseFilter(estimator.model.paper_model())
+            row = estimator.model.c.mean(axis=0)
+            self._filter.seed_phase(0, float(row @ estimator.state))
+            self._filter.widen(0, float(row @ estimator.covariance @ row), 0.0)
+            self._filter.seed_frequency(
+                0, self._gnss.error[1], float(estimator.covariance[FREQUENCY, FREQUENCY])
+            )
+            return
+        self._filter.state[0] += step.phase_s
+        self._filter.state[1] += step.frequency
+        if step.doubt:
+            self._filter.widen(0, *step.doubt[:2])
+        readings_s = step.readings_s
+        mean_s = sum(readings_s.values()) / len(readings_s) if readings_s else None
+        if mean_s is not None and len(readings_s) < count:
+            # Stand in for the missing receivers, or the mean would step.
+            errors_s = [estimator.receiver_error_s(index) for index in range(count)]
+            mean_s += sum(errors_s[index] for index in readings_s) / len(readings_s) - sum(errors_s) / count
+        self._filter.step([mean_s])
+
+    def error(self) -> tuple[float, float]:
+        return (self._filter.state[0], self._filter.state[1]) if self._filter else super().error()
+
+
+class EdgeMethod(Method):
+    """The paper's remark 2 (`ugedge`): each receiver against the one clock beside it."""
+
+    feeds_aging = False
+
+    def __init__(self, site: Site, gnss: Gnss, roster: Roster, applied: Applied) -> None:
+        super().__init__(site, gnss, roster, applied)
+        self._clocks = [next(link.at for link in site.links if link.to == name) for name in site.receivers]
+        self._filters: dict[int, tuple[int, PhaseFilter]] = {}
+
+    def _new_filter(self, model: EnsembleModel, index: int, era: int) -> PhaseFilter:
+        name = self._gnss.sources[index].name
+        self._filters[index] = era, PhaseFilter(model.receiver_link_model(name, self._clocks[index]))
+        return self._filters[index][1]
+
+    def start_settled(self, model: EnsembleModel) -> None:
+        for index, clock in enumerate(self._clocks):
+            estimate = self._roster.tracks[clock].newest
+            self._new_filter(model, index, estimate.era if estimate else 0)
+
+    def interrupt(self) -> None:
+        self._filters.clear()
+
+    def update(self, step: Step, total: float) -> None:
+        assert self._gnss.estimator
+        for index, source in enumerate(self._gnss.sources):
+            estimate = self._roster.tracks[self._clocks[index]].newest
+            era, link = self._filters.get(index, (None, None))
+            if not estimate or source.state is not ReceiverState.GOOD or (link and era != estimate.era):
+                self._filters.pop(index, None)
+                continue
+            reading, free_s = estimate.receivers.get(source.name), None
+            if reading and estimate.epoch == step.epoch + 1 and index in step.readings_s:
+                free_s = reading.free_offset_s - self._site.receivers[source.name].offset_s
+                if not link:
+                    link = self._new_filter(self._gnss.estimator.model, index, estimate.era)
+                    link.seed_phase(0, free_s)
+                    link.widen(0, link.variance(0), 0.0)
+                    link.seed_frequency(0, estimate.hold_steer + total - self._gnss.error[1], 0.0)
+            if link:
+                link.step([free_s])
+
+    def error(self) -> tuple[float, float]:
+        epoch, leads = self._applied.epoch + 1, []
+        for index, (_, link) in self._filters.items():
+            estimate = self._roster.tracks[self._clocks[index]].newest
+            if estimate and estimate.epoch == epoch:
+                leads.append((estimate.steered_s - link.state[0], estimate.steer - link.state[1]))
+        if not leads:
+            return super().error()
+        return sum(lead[0] for lead in leads) / len(leads), sum(lead[1] for lead in leads) / len(leads)
+
+
+METHODS: dict[str, type[Method]] = {"h2": H2Method, "edge": EdgeMethod}
