@@ -1,0 +1,118 @@
+"""`clockchoir design`: a site's gains and predicted performance."""
+
+import argparse
+import json
+from dataclasses import asdict
+
+from clockchoir.site import Site
+from clockchoir.site_file import load_site
+from clockchoir_cli.options import add_site
+from clockchoir_cli.report.forecast import Forecast, Variant, forecast
+from clockchoir_cli.report.text import Section, offset, print_sections, seconds, site_size, vector
+
+_MOST_CLOCKS_LISTED = 8
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_site(parser)
+    parser.add_argument("--json", action="store_true", help="print JSON, not tables")
+
+
+def run(args: argparse.Namespace) -> int:
+    site = load_site(args.site, args.settings)
+    result = forecast(site)
+    sections = _sections(site, result)
+    if args.json:
+        print(json.dumps({key: value for key, value in asdict(result).items() if value is not None}))
+    else:
+        print_sections(sections)
+    return 0
+
+
+def _sections(site: Site, result: Forecast) -> list[Section]:
+    sections = [_gains(site, result), _time_error(site, result), _stability(result)]
+    if result.by_period:
+        periods = [seconds(variant.period_s) for variant in result.by_period]
+        sections.append(_sweep("tracking.period_s", periods, result.by_period, result))
+    if result.by_time_weight:
+        weights = [f"{variant.time_weight:g}" for variant in result.by_time_weight]
+        sections.append(_sweep("tracking.time_weight", weights, result.by_time_weight, result))
+    return sections
+
+
+def _gains(site: Site, result: Forecast) -> Section:
+    rows, notes = [], []
+    if len(site.clocks) > 1:
+        origin = "from the site file" if site.sync.gain else "designed"
+        rows.append(("Synchronising gain F", f"{vector(result.sync_gain)}, {origin}"))
+    if site.steers_to_gnss:
+        rows.append(("Tracking gain F_B", vector(result.tracking_gain)))
+    if result.supervisor_gain:
+        rows.append(("Supervisor's filter gain H*", vector(result.supervisor_gain)))
+    shares = result.weights.values()
+    if len(site.clocks) > _MOST_CLOCKS_LISTED:
+        rows.append(("Shares of the mean", f"{min(shares):.3g} to {max(shares):.3g}"))
+        notes.append("--json lists each clock's share and local filter gain.")
+    else:
+        rows += [
+            (
+                f"Local filter gain at {name}, reading {to}",
+                vector(column) if len(column) <= 6 else "see --json",
+            )
+            for name, columns in result.local_gains.items()
+            for to, column in columns.items()
+        ]
+        rows.append(("Shares of the mean", ", ".join(f"{n} {w:.3g}" for n, w in result.weights.items())))
+    title = f"Site {site.name}: {site_size(site)}; method {result.method}, period {seconds(site.period_s)}"
+    return Section(title, rows, notes=notes)
+
+
+def _time_error(site: Site, result: Forecast) -> Section:
+    title = "Predicted time error of the ensemble mean, rms"
+    if not site.steers_to_gnss:
+        why = "tracking.method is off" if site.receivers else "the site has no receiver"
+        return Section(title, notes=[f"It grows without limit, because {why}."])
+    figures = {
+        "Against GNSS time, with wander and ageing": result.time_error_s,
+        "The paper's model, just after a broadcast (H2 cost)": result.tracking_rms_s,
+        "The paper's model, over a whole period": result.period_rms_s,
+        "The filter's own error, the floor for any gain": result.filter_error_s,
+    }
+    notes = ["An error in the receivers' offset_s comes on top."]
+    if result.method == "edge" and len(site.clocks) > 1:
+        notes.append(
+            "Every prediction here is a lower limit: `edge` also copies synchronisation noise on to the "
+            "mean, often several times as much. `clockchoir simulate` measures it."
+        )
+    rows = [(label, offset(value_s, 5)) for label, value_s in figures.items() if value_s is not None]
+    return Section(title, rows, notes=notes)
+
+
+def _stability(result: Forecast) -> Section:
+    curves = {"Steered": result.adev, "Free-running": result.free_adev, "Receivers": result.receivers_adev}
+    rows = [(label, *(f"{value:.2e}" for value in curve[::3])) for label, curve in curves.items() if curve]
+    notes = []
+    if len(result.weights) > 1:
+        notes.append("Over a few intervals each clock is noisier than the mean that it follows.")
+        if result.method == "allan" and not result.adev:
+            notes.append("At long times the supervisor leans on the steadiest clocks, which can do better.")
+    heading = ("τ", *map(seconds, result.tau_s[::3]))
+    return Section("Predicted Allan deviation of the ensemble mean", rows, heading, notes)
+
+
+def _sweep(key: str, settings: list[str], variants: list[Variant], result: Forecast) -> Section:
+    has_cost = result.tracking_rms_s is not None
+    rows = [
+        (
+            setting,
+            *[offset(variant.tracking_rms_s, 4)] * has_cost,
+            offset(variant.time_error_s),
+            *(f"{value:.2e}" for value in variant.adev[::3][-4:]),
+            f"{variant.worst_ratio:.2f}",
+        )
+        for setting, variant in zip(settings, variants, strict=True)
+    ]
+    taus = [f"σ({seconds(tau_s)})" for tau_s in result.tau_s[::3][-4:]]
+    heading = ("", *["H2 cost"] * has_cost, "Time error", *taus, "Worst ratio")
+    note = "Worst ratio: Allan deviation σ over the lower of the free-running mean's and the receivers'."
+    return Section(f"With another {key}", rows, heading, [note])

@@ -1,0 +1,1 @@
+"""What `design`, `simulate` and `paper` show: figures, tables, and the page that holds them."""

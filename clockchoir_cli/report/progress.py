@@ -1,0 +1,32 @@
+"""Progress of long work, on stderr."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+_REDRAW_S, _LOG_EVERY_S = 0.5, 15.0
+
+
+@contextmanager
+def progress(what: str, total: int) -> Iterator[Callable[[int], None]]:
+    """Yields a function to tell how much is done. Quick work shows nothing, and a log an occasional line."""
+    is_terminal = sys.stderr.isatty()
+    every_s = _REDRAW_S if is_terminal else _LOG_EVERY_S
+    start_s = shown_s = time.monotonic()
+
+    def advance(done: int) -> None:
+        nonlocal shown_s
+        now_s = time.monotonic()
+        if now_s - shown_s >= every_s and done > 0:
+            shown_s = now_s
+            line = f"{what}: {done / total:.0%}, about {(now_s - start_s) * (total / done - 1):.0f} s left"
+            sys.stderr.write(f"\r{line}\x1b[K" if is_terminal else f"{line}\n")
+            sys.stderr.flush()
+
+    try:
+        yield advance
+    finally:
+        if is_terminal and shown_s != start_s:
+            sys.stderr.write("\r\x1b[K")
+            sys.stderr.flush()

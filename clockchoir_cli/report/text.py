@@ -1,0 +1,58 @@
+"""Tables and quantities, written once for the terminal and the page."""
+
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from clockchoir.site import Site
+
+_UNITS = ((1.0, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns"))
+_WIDTH = 110
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    rows: Sequence[Sequence[str]] = ()
+    heading: Sequence[str] = ()
+    notes: Sequence[str] = field(default=())
+
+    def __str__(self) -> str:
+        rows = [self.heading, *self.rows] if self.heading else self.rows
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = [f"  {'  '.join(map(str.ljust, row, widths))}".rstrip() for row in rows]
+        lines += [textwrap.indent(textwrap.fill(note, _WIDTH - 2), "  ") for note in self.notes]
+        return "\n".join([self.title, *lines])
+
+
+def print_sections(sections: Sequence[Section]) -> None:
+    print("\n\n".join(map(str, sections)))
+
+
+def unit_for(size_s: float) -> tuple[float, str]:
+    """Nothing below nanoseconds, so that small figures can be compared at a glance."""
+    return next((unit for unit in _UNITS if abs(size_s) >= unit[0]), _UNITS[-1])
+
+
+def offset(value_s: float | None, digits: int = 3) -> str:
+    if value_s is None:
+        return "-"
+    scale_s, unit = unit_for(float(f"{value_s:.{digits}g}"))
+    return f"{value_s / scale_s:.{digits}g} {unit}"
+
+
+def seconds(value_s: float) -> str:
+    return f"{value_s:,.10g} s"
+
+
+def vector(values: Sequence[float]) -> str:
+    return f"[{', '.join(f'{value:.6g}' for value in values)}]"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count or 'no'} {noun}{'' if count == 1 else 's'}"
+
+
+def site_size(site: Site) -> str:
+    parts = (("clock", site.clocks), ("receiver", site.receivers), ("link", site.links))
+    return ", ".join(counted(len(members), noun) for noun, members in parts)
