@@ -83,7 +83,9 @@ def log_log(axes: Axes) -> None:
         axis.set_major_locator(LogLocator(numticks=20))
         axis.set_minor_locator(LogLocator(subs=range(2, 10), numticks=20))
         axis.set_major_formatter(FuncFormatter(_power_of_ten))
-        axis.set_minor_formatter(NullFormatter())
+        low, high = axis.get_view_interval()
+        axis.set_minor_formatter(FuncFormatter(_two_and_five) if high / low < 200 else NullFormatter())
+    axes.tick_params(which="minor", labelsize=9)
     axes.grid(which="minor", color="#eeeeee", linewidth=0.6)
 
 
@@ -100,6 +102,14 @@ def _whole_decades(low: float, high: float) -> tuple[float, float]:
 def _power_of_ten(value: float, _position: int) -> str:
     exponent = round(log10(value))
     return f"{value:g}" if 0 <= exponent <= 2 else f"10{str(exponent).translate(_SUPERSCRIPTS)}"
+
+
+def _two_and_five(value: float, position: int) -> str:
+    """Over a decade or two, the powers of ten alone are too few to read a value by."""
+    decade = 10.0 ** floor(log10(value))
+    if round(value / decade) not in (2, 5):
+        return ""
+    return f"{value:g}" if 1 <= decade <= 100 else f"{value / decade:.0f}×{_power_of_ten(decade, position)}"
 
 
 def figure_format(path: Path) -> str:

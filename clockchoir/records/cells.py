@@ -3,7 +3,7 @@
 import csv
 import re
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import datetime
 from enum import Enum
 from math import nan
 
@@ -92,7 +92,7 @@ def date_s(cell: str) -> float:
         moment = datetime.fromisoformat(cell)
     except ValueError:
         moment = _loose_date(cell.strip())
-    return (moment - _EPOCH).total_seconds() if moment.tzinfo is None else moment.astimezone(UTC).timestamp()
+    return (moment - _EPOCH).total_seconds() if moment.tzinfo is None else moment.timestamp()
 
 
 def _loose_date(cell: str) -> datetime:

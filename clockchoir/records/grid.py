@@ -15,6 +15,7 @@ Fault = Callable[[int, str], DataError]
 # How far, as a share of the interval, a time may be from its grid point or a step from a whole number.
 _TIME_TOLERANCE = 0.4
 _STEP_TOLERANCE = 0.25
+_SAMPLE_STEPS = 500_000
 # Unix time, from 2001 to 2096, in each unit; MJD from 1968 to 2050, and the Julian date likewise.
 _UNIX_RANGES = {"ms": (1e12, 4e12), "us": (1e15, 4e15), "ns": (1e18, 4e18)}
 _DAY_RANGES = ((40_000, 70_000), (2_440_000, 2_470_000))
@@ -61,9 +62,11 @@ def fit_grid(
     if len(times_s) < 2:
         return np.zeros(len(times_s), dtype=np.int64), interval_s or 1.0
     steps_s = np.diff(times_s)
-    median_s, short_s = np.quantile(steps_s, [0.5, 0.05], method="lower").tolist()
-    usual_s = _refined(steps_s, median_s, blur_s)
-    candidates = [interval_s] if interval_s else [usual_s, *_finer(steps_s, short_s)]
+    # The start of a long record gives the interval; every step is then checked against it.
+    sample_s = steps_s[:_SAMPLE_STEPS]
+    median_s, short_s = np.quantile(sample_s, [0.5, 0.05], method="lower").tolist()
+    usual_s = _refined(sample_s, median_s, blur_s)
+    candidates = [interval_s] if interval_s else [usual_s, *_finer(sample_s, short_s)]
     for step_s in candidates:
         if (times_s[-1] - times_s[0]) / step_s >= MAX_SAMPLES:
             row = int(steps_s.argmax()) + 1
@@ -121,10 +124,12 @@ def _finer(steps_s: Floats, short_s: float) -> list[float]:
 
 def _places(times_s: Floats, steps_s: Floats, step_s: float, blur_s: float) -> Integers | None:
     # Step by step, which follows a logger whose clock runs a little fast or slow.
-    ratios = steps_s / step_s
-    counts = np.rint(ratios)
-    if counts.min() >= 1 and np.abs(ratios - counts).max() <= _STEP_TOLERANCE:
-        return np.concatenate(([0], np.cumsum(counts.astype(np.int64))))
+    misfits = steps_s / step_s
+    counts = np.zeros(len(times_s), dtype=np.int64)
+    np.rint(misfits, out=counts[1:], casting="unsafe")
+    misfits -= counts[1:]
+    if counts[1:].min() >= 1 and max(misfits.max(), -misfits.min()) <= _STEP_TOLERANCE:
+        return np.cumsum(counts, out=counts)
     # Against one rigid grid, which bears more jitter.
     turns = (times_s - times_s[0]) / step_s
     turns -= np.angle(np.exp(2j * np.pi * turns[:: len(turns) // 10_000 + 1]).mean()) / (2 * np.pi)

@@ -156,13 +156,13 @@ def _is_frequency(series: Series, unit: str | None, wanted: bool | None, notes: 
 
 def _mark_gaps(series: Series, zeros: str | None, notes: list[str]) -> None:
     values = series.values
-    if (timed_out := np.abs(values) > _NO_READING).any():
+    if (timed_out := (values > _NO_READING) | (values < -_NO_READING)).any():
         values[timed_out] = np.nan
         line = series.lines[timed_out.argmax()]
         notes.append(f"{series.path}: a counter's mark for no reading is a gap (the first is at line {line})")
 
     # Stable32 writes a gap as 0 and a true zero as 1e-99, but lets phase start and end at 0.
-    is_zero, is_tiny = values == 0, np.abs(values) == _STABLE32_ZERO
+    is_zero, is_tiny = values == 0, values == _STABLE32_ZERO
     values[is_tiny] = 0.0
     if not series.is_frequency:
         is_zero[[0, -1]] = False

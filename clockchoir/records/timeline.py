@@ -39,7 +39,8 @@ def place_in_time(
         interval_s = _stated_interval_s(first, interval_s, notes)
     else:
         blur_s = resolution_s(rows.times) if unit == "day" and len(elapsed) > 1 else 0.0
-        places, interval_s = fit_grid(elapsed * DURATIONS_S[unit], interval_s, rows.fault, blur_s)
+        elapsed *= DURATIONS_S[unit]
+        places, interval_s = fit_grid(elapsed, interval_s, rows.fault, blur_s)
         if first.interval_s and abs(first.interval_s / interval_s - 1) > 0.01:
             notes.append(
                 f"{first.path}: the times step by {interval_s:g} s, "
@@ -47,6 +48,8 @@ def place_in_time(
             )
         if interval_s % 1 and interval_s != float(f"{interval_s:.3g}"):
             notes.append(f"{first.path}: the times step by an odd {interval_s:.6g} s; see --time-column")
+    if places[-1] + 1 == len(places):
+        return rows.values, interval_s
     values = np.full(places[-1] + 1, np.nan)
     values[places] = rows.values
     return values, interval_s
@@ -74,14 +77,18 @@ def _stated_interval_s(series: Series, interval_s: float | None, notes: list[str
     return interval_s or series.interval_s or 1.0
 
 
+def _joined(arrays: list[Floats]) -> Floats:
+    return np.concatenate(arrays) if len(arrays) > 1 else arrays[0]
+
+
 class _Rows:
     """The rows of all files, each of which remembers where it came from."""
 
     def __init__(self, parts: list[Series]) -> None:
         self._parts = parts
         self._ends = np.cumsum([len(part.values) for part in parts])
-        self.values = np.concatenate([part.values for part in parts])
-        self.times = np.concatenate([part.times for part in parts if part.times is not None])
+        self.values = _joined([part.values for part in parts])
+        self.times = _joined([part.times for part in parts if part.times is not None])
         self._origins = np.arange(len(self.values))
 
     def fault(self, row: int, message: str) -> DataError:
@@ -99,18 +106,19 @@ class _Rows:
     def put_in_order(self, notes: list[str]) -> None:
         """Files may come in any order and overlap, but within one the time must run one way."""
         for start, end in pairwise([0, *self._ends]):
-            steps = np.diff(self.times[start:end])
-            if (steps < 0).any() and (steps > 0).any():
-                newest_first = np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0)
-                row = start + int(np.argmax(steps > 0 if newest_first else steps < 0)) + 1
+            times = self.times[start:end]
+            back, forward = times[1:] < times[:-1], times[1:] > times[:-1]
+            if back.any() and forward.any():
+                newest_first = np.count_nonzero(back) > np.count_nonzero(forward)
+                row = start + int(np.argmax(forward if newest_first else back)) + 1
                 raise self.fault(
                     row,
                     f"the time goes {'forward' if newest_first else 'back'} here, out of order; "
                     "sort the rows or, if the logger restarted, split the file",
                 )
-        if (np.diff(self.times) < 0).any():
+        if (self.times[1:] < self.times[:-1]).any():
             self._take(np.argsort(self.times, kind="stable"))
-        if len(repeats := np.flatnonzero(np.diff(self.times) == 0) + 1):
+        if len(repeats := np.flatnonzero(self.times[1:] == self.times[:-1]) + 1):
             self._drop_repeats(repeats, notes)
 
     def _drop_repeats(self, repeats: Integers, notes: list[str]) -> None:

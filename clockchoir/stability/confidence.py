@@ -16,7 +16,7 @@ _FEWEST_POINTS = 30
 # With fewer, flicker PM often passes for white PM, whose interval is up to ten times narrower.
 _FEWEST_POINTS_FOR_WHITE_PM = 100
 _ENOUGH_POINTS = 1 << 18
-# Total variance has b·T/τ - c degrees of freedom under FM noise (NIST SP 1065, section 5.4).
+# Total variance has b·T/τ - c degrees of freedom under FM noise (NIST SP 1065).
 _TOTAL_B_C = {0: (1.50, 0.0), -1: (1.17, 0.22), -2: (0.93, 0.36)}
 
 

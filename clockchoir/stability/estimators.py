@@ -1,4 +1,4 @@
-"""The sums behind each statistic (NIST SP 1065, section 5.2).
+"""The sums behind each statistic (NIST SP 1065).
 
 Each estimator takes rising averaging factors m and yields, for each, a value in seconds and the number of
 terms behind it. A term that needs a missing reading is left out, so with no terms the value means nothing.
@@ -6,6 +6,7 @@ The work is done in pieces that fit the processor's cache, which keeps the time 
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
 from math import sqrt
 
 import numpy as np
@@ -87,28 +88,32 @@ def modified(phase: Phase, factors: Sequence[int], order: int) -> Iterator[Estim
 
 
 def peak_to_peak(phase: Phase, factors: Sequence[int], order: int) -> Iterator[Estimate]:
-    """The widest swing between two readings at most m apart. Two windows make one up to twice as long."""
+    """The widest swing between two readings at most m apart.
+
+    `high[i]` and `low[i]` bound a window that starts at point i, and two windows make one up to twice as long.
+    Windows of every length that end in one piece are built together, so the record is swept only once.
+    """
     high, low = phase.x_s.copy(), phase.x_s.copy()
     lengths, swings = _segment_swings(phase)
-    width = 1
-    for m in factors:
-        while width <= m < len(phase):
-            shift = min(width, m + 1 - width)
-            width += shift
-            for start, stop in _pieces(len(phase) - width + 1):
-                high[start:stop] = np.fmax(high[start:stop], high[start + shift : stop + shift])
-                low[start:stop] = np.fmin(low[start:stop], low[start + shift : stop + shift])
-        widest, terms = float(swings[lengths <= m].max(initial=0.0)), 0
-        for start, stop in _pieces(len(phase) - m):
-            swing = high[start:stop] - low[start:stop]
-            terms += stop - start
+    widest = {m: float(swings[lengths <= m].max(initial=0.0)) for m in factors}
+    terms = dict.fromkeys(factors, 0)
+    spans = sorted({0, *factors, *(1 << power for power in range(factors[-1].bit_length()))})
+    for first, last in _pieces(len(phase)):
+        for shorter, m in pairwise(span for span in spans if span < last):
+            start, stop, shift = max(first - m, 0), last - m, m - shorter
+            high[start:stop] = top = np.fmax(high[start:stop], high[start + shift : stop + shift])
+            low[start:stop] = bottom = np.fmin(low[start:stop], low[start + shift : stop + shift])
+            if m not in terms:
+                continue
+            swing = np.subtract(top, bottom, out=top)
+            terms[m] += stop - start
             if phase.has_gaps:
                 unknown = np.isnan(differences(phase, m, order, start, stop))
-                terms -= int(np.count_nonzero(unknown))
+                terms[m] -= int(np.count_nonzero(unknown))
                 if phase.segment is not None:
                     swing[unknown] = 0.0
-            widest = max(widest, float(np.fmax.reduce(swing, initial=0.0)))
-        yield widest, terms
+            widest[m] = max(widest[m], float(np.fmax.reduce(swing, initial=0.0)))
+    return ((widest[m], terms[m]) for m in factors)
 
 
 def _segment_swings(phase: Phase) -> tuple[Floats, Floats]:
