@@ -90,7 +90,7 @@ def modified(phase: Phase, factors: Sequence[int], order: int) -> Iterator[Estim
 def peak_to_peak(phase: Phase, factors: Sequence[int], order: int) -> Iterator[Estimate]:
     """The widest swing between two readings at most m apart.
 
-    `high[i]` and `low[i]` bound a window that starts at point i, and two windows make one up to twice as long.
+    `high[i]` and `low[i]` bound a window that starts at point i, and two make one up to twice as long.
     Windows of every length that end in one piece are built together, so the record is swept only once.
     """
     high, low = phase.x_s.copy(), phase.x_s.copy()
