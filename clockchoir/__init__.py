@@ -1,1 +1,57 @@
-"""The library that every part of clockchoir shares."""
+"""The library that every part of clockchoir shares. The names in `__all__` are its public API.
+
+They are imported on first use, so that an agent never loads SciPy.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from clockchoir.design import Design, design_site
+    from clockchoir.errors import ClockchoirError, ConfigError, DataError, DeviceError
+    from clockchoir.messages import AgentStatus, Broadcast, Estimate, SupervisorStatus, Topics
+    from clockchoir.records import Record, read_record, read_records
+    from clockchoir.site import Site
+    from clockchoir.site_file import load_site
+    from clockchoir.stability import (
+        STATISTICS,
+        Stability,
+        clock_allan_variance,
+        ensemble_allan_variance,
+        measure_stability,
+    )
+
+__all__ = [
+    "STATISTICS",
+    "AgentStatus",
+    "Broadcast",
+    "ClockchoirError",
+    "ConfigError",
+    "DataError",
+    "Design",
+    "DeviceError",
+    "Estimate",
+    "Record",
+    "Site",
+    "Stability",
+    "SupervisorStatus",
+    "Topics",
+    "clock_allan_variance",
+    "design_site",
+    "ensemble_allan_variance",
+    "load_site",
+    "measure_stability",
+    "read_record",
+    "read_records",
+]
+
+_LIGHTEST_FIRST = ("errors", "messages", "site_file", "records", "stability", "design")
+
+
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        for module_name in _LIGHTEST_FIRST:
+            module = importlib.import_module(f"{__name__}.{module_name}")
+            if hasattr(module, name):
+                return getattr(module, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

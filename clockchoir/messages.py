@@ -18,6 +18,9 @@ EARLY_EPOCHS = 2
 UNKNOWN_BOUND_S = 0.5
 """No pulse is further than this from the nearest true second."""
 
+ACCEPTED_GNSS = "gnss_acceptances"
+"""The count in the supervisor's status that confirms an `AcceptGnss`."""
+
 Epoch = Annotated[int, Field(ge=-(2**53), le=2**53)]
 Seconds = Annotated[float, Field(ge=-1e4, le=1e4)]
 Frequency = Annotated[float, Field(ge=-1e-3, le=1e-3)]
@@ -117,6 +120,8 @@ class Broadcast(Message):
 
     epoch: Epoch
     site: Label
+    era: Epoch
+    """Changes when the supervisor restarts."""
     mode: EnsembleMode
     timescale: Epoch
     plan: Plan

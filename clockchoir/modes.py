@@ -103,6 +103,13 @@ class Journal:
         if key in self.alarms:
             self.note(f"cleared: {self.alarms.pop(key).partition('; ')[0]}")
 
+    def report(self, key: str, problem: str | None) -> None:
+        """Raises or clears an alarm."""
+        if problem:
+            self.alarm(key, problem)
+        else:
+            self.clear(key)
+
     def take_events(self) -> list[Event]:
         events = list(self._events)
         self._events.clear()

@@ -16,6 +16,7 @@ COMMANDS = {
     "design": "show a site's gains and predicted performance",
     "agent": "steer one clock",
     "supervisor": "keep the ensemble on GNSS time",
+    "accept-gnss": "end a stand-off: tell the supervisor to believe its receivers",
     "rig": "run the emulated devices alone",
     "simulate": "run a scenario in virtual time and write a report",
     "stability": "compute the Allan deviation and its relatives from a record",

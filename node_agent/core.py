@@ -64,6 +64,7 @@ class NodeCore:
         self._law = SyncLaw(graph, neighbours, self.steering.limit, guards)
         self._membership = Membership(site, neighbours, self.machine, self.journal, guards)
         self._correction = Correction(guards)
+        self.link_ends = [link.to for link in graph.links_at[name]]
         self._receivers: dict[str, SignCheck] = {}
         for link in graph.links_at[name]:
             if receiver := site.receivers.get(link.to):
@@ -160,6 +161,11 @@ class NodeCore:
             self._begin_era(frequency_lost=False)
         else:
             self.journal.note("no pulse at the clock's 1PPS input to align to; check its cable", warning=True)
+
+    @property
+    def steered_at_epoch_s(self) -> float:
+        """The phase that steering had added when the present epoch began."""
+        return self._at_epoch[0]
 
     @property
     def parking_steer(self) -> float:

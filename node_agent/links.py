@@ -13,7 +13,6 @@ from clockchoir.filters import UNKNOWN_FREQUENCY, PhaseFilter, edge_model
 from clockchoir.graph import Graph
 from clockchoir.guards import Guards, InnovationWatch, Verdict
 from clockchoir.messages import STALE_EPOCHS, Edge, Estimate
-from clockchoir.model import wrap
 from clockchoir.modes import Journal, LinkState, NodeMode
 from clockchoir.site_links import Link
 from node_agent.neighbour import Neighbour
@@ -182,11 +181,11 @@ class Links:
             self._seed(link, theirs, offset_s - steered_s)
         link.sign.add(waiting.epoch, offset_s, steered_s - reading.age_s * relative_steer)
         free_s = offset_s + reading.age_s * (relative_steer + state[2 * index + 1]) - steered_s
-        if link.cycle_s:
-            if link.trust is not LinkState.GOOD:
-                # Until it is in use, a DMTD takes the cycle that puts the clocks nearest together.
-                state[2 * index] = wrap(state[2 * index] + steered_s, link.cycle_s) - steered_s
-            free_s = state[2 * index] + wrap(free_s - state[2 * index], link.cycle_s)
+        cycle_s = link.cycle_s or 1.0
+        if link.trust is not LinkState.GOOD:
+            # Until it is in use, a link takes the cycle that puts the clocks nearest together.
+            state[2 * index] -= cycle_s * round((state[2 * index] + steered_s) / cycle_s)
+        free_s -= cycle_s * round((free_s - state[2 * index]) / cycle_s)
         if not self._believe(link, theirs, free_s, waiting.epoch):
             return None
         link.readings += 1

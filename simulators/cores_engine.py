@@ -219,7 +219,7 @@ class CoresEngine:
             self._keep_events(self.supervisor)
             self.supervisor = None
         elif not self.supervisor:
-            self.supervisor = SupervisorCore(self._graph, self._design, self.epoch, self._guards)
+            self.supervisor = SupervisorCore(self._graph, self._design, self.epoch, self.epoch, self._guards)
             if self._saved:
                 self.supervisor.restore(self._saved)
 

@@ -37,8 +37,11 @@ _MAX_SAVED_AGE_S = 30 * DAY_S
 
 
 class SupervisorCore:
-    def __init__(self, graph: Graph, design: Design, epoch: int, guards: Guards = ALL_GUARDS) -> None:
+    def __init__(
+        self, graph: Graph, design: Design, epoch: int, era: int, guards: Guards = ALL_GUARDS
+    ) -> None:
         self.site = site = graph.site
+        self.era = era
         self._graph = graph
         self.journal = Journal("supervisor")
         self.journal.epoch = self._born_epoch = self._heard_epoch = epoch
@@ -271,6 +274,7 @@ class SupervisorCore:
             version=1,
             epoch=epoch,
             site=self.site.fingerprint,
+            era=self.era,
             mode=self.machine.mode,
             timescale=timescale,
             plan=plan,

@@ -41,6 +41,7 @@ class ClosedLoop:
         self._model = model
         self._interval_s, self._period = model.site.interval_s, model.site.period_epochs
         size = _ERROR + len(model.a)
+        filter_gain: Array
         if paper_filter:
             filter_gain = np.zeros_like(model.c.T)
             filter_gain[:2] = model.paper_model().gain / len(model.c)

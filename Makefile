@@ -1,0 +1,43 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
+LOCK := uv pip compile --quiet --universal --generate-hashes --python-version 3.11 --no-header --no-annotate pyproject.toml
+
+.PHONY: demo install test lint lock
+
+demo: install
+	$(BIN)/clockchoir demo $(ARGS)
+
+install: $(VENV)/installed
+
+test: $(VENV)/installed-dev
+	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
+
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	@! grep -n '://' requirements*.txt || { echo 'The lock files must hold no URL.'; exit 1; }
+
+# Needs uv.
+lock:
+	$(LOCK) --all-extras -o requirements-dev.txt
+	$(LOCK) --extra build --constraint requirements-dev.txt -o requirements.txt
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo 'Python 3.11 or later is needed; name it with: make PYTHON=python3.11'; exit 1; }
+	@# Debian ships venv without ensurepip; the system's pip can fill the gap, without root.
+	$(PYTHON) -m venv $(VENV) || \
+		{ $(PYTHON) -m venv --without-pip $(VENV) && $(PYTHON) -m pip --python $(BIN)/python install pip; }
+
+$(VENV)/installed: requirements.txt pyproject.toml | $(BIN)/pip
+	$(PIP) install --require-hashes -r requirements.txt
+	$(PIP) install --no-deps --no-build-isolation --editable .
+	touch $@
+
+$(VENV)/installed-dev: requirements-dev.txt | $(VENV)/installed
+	$(PIP) install --require-hashes -r requirements-dev.txt
+	touch $@

@@ -1,0 +1,50 @@
+"""`clockchoir accept-gnss`"""
+
+import argparse
+import asyncio
+
+from clockchoir.errors import UnavailableError
+from clockchoir.messages import ACCEPTED_GNSS, AcceptGnss, SupervisorStatus, Topics
+from clockchoir.mqtt import BrokerLink
+from clockchoir.site import Site
+from clockchoir.site_file import load_site
+from clockchoir.timebase import Timebase
+from clockchoir_cli.options import add_site
+
+_PATIENCE_S = 5.0
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_site(parser)
+
+
+async def _accept(site: Site) -> None:
+    topics, timebase, broker = Topics(site.name), Timebase(site), BrokerLink(site, "operator")
+    statuses: asyncio.Queue[SupervisorStatus] = asyncio.Queue()
+    broker.subscribe(topics.supervisor_status, SupervisorStatus, statuses.put_nowait)
+    connection = asyncio.create_task(broker.run())
+    try:
+        async with asyncio.timeout(_PATIENCE_S + timebase.real_s(3)):
+            # Dated by the supervisor's own status, so that this computer's clock does not matter.
+            while not (before := await statuses.get()).online:
+                pass
+            broker.send(
+                topics.accept_gnss, AcceptGnss(version=1, epoch=round(before.time_s / site.interval_s))
+            )
+            done = before.counts.get(ACCEPTED_GNSS, 0)
+            while (await statuses.get()).counts.get(ACCEPTED_GNSS, 0) <= done:
+                pass
+    except TimeoutError:
+        problem = (
+            f"the supervisor of {site.name} did not confirm; check that it runs, and that you may publish"
+        )
+        raise UnavailableError(broker.problem or problem) from None
+    finally:
+        connection.cancel()
+        await asyncio.gather(connection, return_exceptions=True)
+
+
+def run(args: argparse.Namespace) -> int:
+    asyncio.run(_accept(load_site(args.site, args.settings)))
+    print("The supervisor now believes the receivers, and will slew the clocks to them.")
+    return 0

@@ -1,0 +1,28 @@
+"""`clockchoir agent`"""
+
+import argparse
+import asyncio
+
+from clockchoir.config import refusal, suggest
+from clockchoir.service import set_up_logging
+from clockchoir.site_file import load_site, require_devices
+from clockchoir.storage import storage_folder
+from clockchoir_cli.options import add_site
+from node_agent.service import AgentService
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_site(parser)
+    parser.add_argument("name", metavar="NAME", help="the clock to steer")
+
+
+def run(args: argparse.Namespace) -> int:
+    site = load_site(args.site, args.settings)
+    if args.name not in site.clocks:
+        raise refusal(
+            args.site, [f"there is no clock {args.name!r}; {suggest(args.name, list(site.clocks))}"]
+        )
+    require_devices(site, args.site)
+    set_up_logging()
+    asyncio.run(AgentService(site, args.name, storage_folder(site, args.site)).run())
+    return 0

@@ -1,0 +1,22 @@
+"""`clockchoir supervisor`"""
+
+import argparse
+import asyncio
+
+from clockchoir.service import set_up_logging
+from clockchoir.site_file import load_site, require_devices
+from clockchoir.storage import storage_folder
+from clockchoir_cli.options import add_site
+from supervisor.service import SupervisorService
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_site(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    site = load_site(args.site, args.settings)
+    require_devices(site, args.site)
+    set_up_logging()
+    asyncio.run(SupervisorService(site, storage_folder(site, args.site)).run())
+    return 0

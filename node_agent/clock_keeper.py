@@ -1,0 +1,107 @@
+"""Keeps the clock's port open, and carries steers to it and its state back."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable
+
+from clockchoir.errors import DeviceError
+from clockchoir.site import Clock as ClockEntry
+from clockchoir.timebase import Timebase
+from drivers import Clock, ClockState, open_clock
+from node_agent.core import NodeCore
+from node_agent.counter_reader import REOPEN_S
+
+_PARKING_S = 3.0
+
+
+class ClockKeeper:
+    def __init__(self, entry: ClockEntry, timebase: Timebase, core_for: Callable[[str], NodeCore]) -> None:
+        """`core_for` returns the core that is in charge of the clock with that identity."""
+        self._entry, self._timebase, self._core_for = entry, timebase, core_for
+        self.identity: str | None = None
+        self.state: ClockState | None = None
+        self.problem: str | None = None
+        self.steer_delay_s: float | None = None
+        """From the start of the epoch until the clock acknowledged its steer."""
+        self.refused_steers = 0
+        self._clock: Clock | None = None
+        self._dropped_before = 0
+        self._order: tuple[int, float | None] = (0, None)
+        self._is_due, self._is_done = asyncio.Event(), asyncio.Event()
+
+    @property
+    def dropped_lines(self) -> int:
+        return self._dropped_before + (self._clock.dropped_lines if self._clock else 0)
+
+    def order(self, epoch: int, steer: float | None) -> None:
+        """Replaces an order that is still waiting."""
+        self._order, self.steer_delay_s = (epoch, steer), None
+        self._is_done.clear()
+        self._is_due.set()
+
+    async def park(self, core: NodeCore) -> bool:
+        """Leaves the clock at its best long-term frequency, in as many commands as its limits need."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_PARKING_S):
+                while self.state and self.state.locked:
+                    steer = core.steering.command(core.parking_steer)
+                    self.order(core.journal.epoch, steer)
+                    await self._is_done.wait()
+                    target = min(max(core.parking_steer, -core.steering.limit), core.steering.limit)
+                    if abs(core.steering.steer - target) <= 2 * core.steering.step:
+                        return True
+                    if abs(core.steering.steer - steer) > core.steering.step:
+                        break
+        return False
+
+    async def run(self) -> None:
+        while True:
+            try:
+                clock, port = await open_clock(self._entry.model or "", self._entry.port or "")
+                try:
+                    self._dropped_before, self._clock = self.dropped_lines, clock
+                    identity = await clock.start()
+                    self._report(
+                        self._core_for(identity), await clock.poll(), reopened=self.identity is not None
+                    )
+                    self.identity, self.problem = identity, None
+                    # What was decided while the port was shut rests on an old state.
+                    self._is_due.clear()
+                    while True:
+                        await self._is_due.wait()
+                        await self._serve(clock, self._core_for(identity))
+                finally:
+                    self.state = None
+                    await port.close()
+            except DeviceError as error:
+                self.problem = str(error)
+            await asyncio.sleep(REOPEN_S)
+
+    async def _serve(self, clock: Clock, core: NodeCore) -> None:
+        self._is_due.clear()
+        epoch, steer = self._order
+        if steer is not None:
+            sent_epochs = self._timebase.epochs()
+            try:
+                accepted = await clock.steer(steer)
+            except ValueError:
+                # The clock's steer changed after this one was decided; the next starts from the new one.
+                self.refused_steers += 1
+            else:
+                now_epochs = self._timebase.epochs()
+                core.acknowledge(steer, accepted, (sent_epochs + now_epochs) / 2)
+                self.steer_delay_s = self._timebase.real_s(now_epochs - epoch)
+        self._report(core, await clock.poll())
+        if core.wants_alignment:
+            core.aligned(await clock.align_pps())
+        if not self._is_due.is_set():
+            self._is_done.set()
+
+    def _report(self, core: NodeCore, state: ClockState, *, reopened: bool = False) -> None:
+        # A new driver cannot know of a restart, but a restart loses the steer.
+        restarted = state.restarted or (reopened and abs(state.steer - core.steering.steer) > 1e-9)
+        restarted = restarted or (reopened and state.steer == 0 != core.steering.steer)
+        self.state = state
+        core.clock_reports(
+            self._timebase.epochs(), locked=state.locked, steer=state.steer, restarted=restarted
+        )

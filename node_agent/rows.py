@@ -1,0 +1,28 @@
+"""What an agent records of each epoch."""
+
+from collections.abc import Mapping
+
+from clockchoir.recording import Row
+from node_agent.core import NodeCore
+from node_agent.links import Reading
+
+
+def agent_row(
+    core: NodeCore, epoch: int, readings: Mapping[str, Reading], steer_delay_s: float | None
+) -> Row:
+    """Call after `finish`."""
+    row: dict[str, float | int | str | None] = {
+        "time_s": epoch * core.site.interval_s,
+        "epoch": epoch,
+        "mode": core.machine.mode.value,
+        "era": core.era,
+        "steer": core.steering.steer,
+        "steered_s": core.steered_at_epoch_s,
+        "steer_delay_s": steer_delay_s,
+    }
+    for to in core.link_ends:
+        reading = readings.get(to)
+        row[f"reading_{to}_s"], row[f"age_{to}_s"] = reading or (None, None)
+    for name, (state, offset_s) in core.link_states().items():
+        row[f"offset_{name}_s"], row[f"link_{name}"] = offset_s, state.value
+    return row

@@ -1,0 +1,108 @@
+"""The agent as a service: one core, its clock, its counters and the broker."""
+
+from collections.abc import Coroutine
+from pathlib import Path
+from typing import Any
+
+from clockchoir.graph import Graph
+from clockchoir.messages import AgentStatus, Broadcast, Estimate, LinkStatus, ServiceOrder, Topics
+from clockchoir.service import Service
+from clockchoir.site import Site
+from node_agent.clock_keeper import ClockKeeper
+from node_agent.core import NodeCore
+from node_agent.counter_reader import CounterReader
+from node_agent.rows import agent_row
+from node_agent.saved import SavedNode
+
+
+class AgentService(Service[SavedNode]):
+    def __init__(self, site: Site, name: str, folder: Path) -> None:
+        super().__init__(site, name, folder, SavedNode, Topics(site.name).agent_status(name))
+        self._graph = Graph(site)
+        self._clock = ClockKeeper(site.clocks[name], self.timebase, self._core_for)
+        self._counters = [CounterReader(link, self.timebase) for link in self._graph.links_at[name]]
+        self._in_service = True
+        self._waiting_state: SavedNode | None = None
+        self._identity: str | None = None
+        """Of the clock that the core is in charge of."""
+        for neighbour in self._graph.neighbours[name]:
+            self.listen_to(neighbour, self._hear)
+        self.listen_to(name, lambda estimate: self.heard_own_name(estimate.era, estimate.epoch))
+        self.broker.subscribe(self.topics.broadcast, Broadcast, self._hear_broadcast)
+        self.broker.subscribe(self.topics.service_order(name), ServiceOrder, self._hear_order)
+
+    def start_core(self, epoch: int, era: int, saved: SavedNode | None) -> None:
+        self._core = NodeCore(self._graph, self.name, epoch, era)
+        self.journal = self._core.journal
+        self._waiting_state, self._identity = saved, None
+        for counter in self._counters:
+            counter.restart()
+
+    def _core_for(self, identity: str) -> NodeCore:
+        if identity != self._identity:
+            if self._identity is not None:
+                # Another clock was plugged in: nothing learnt of the last applies.
+                self.start_core(self.journal.epoch, self._core.era + 1, None)
+            self._identity = identity
+            self.journal.note(f"found {identity}")
+            if self._waiting_state and not self._core.restore(self._waiting_state, identity):
+                self.journal.note("the saved state is of another clock; starting without it", warning=True)
+        return self._core
+
+    def side_tasks(self) -> list[Coroutine[Any, Any, None]]:
+        return [self._clock.run(), *(counter.run() for counter in self._counters)]
+
+    async def run_epoch(self, epoch: int) -> None:
+        core = self._core
+        core.fitness.in_service = self._in_service
+        self._clock.order(epoch, core.begin(epoch))
+        await self.wait_until(epoch + 0.5)
+        readings = {c.link.to: reading for c in self._counters if (reading := c.take(epoch))}
+        estimate = core.finish(epoch, readings)
+        # An agent that never found its clock has nothing to say, and may be a stray twin.
+        if self._identity is not None:
+            self.broker.send(self.topics.estimate(self.name), estimate)
+        self.storage.record(agent_row(core, epoch, readings, self._clock.steer_delay_s))
+
+        problem, state = self._clock.problem, self._clock.state
+        self.journal.report("clock", problem and f"clock {self.name}: {problem}")
+        alarms = ", ".join(state.alarms) if state else ""
+        self.journal.report("clock alarms", f"clock {self.name} reports: {alarms}" if alarms else None)
+        for counter in self._counters:
+            self.journal.report(f"counter {counter.link.to}", counter.problem)
+
+    async def wind_down(self) -> None:
+        if await self._clock.park(self._core):
+            self.journal.note(f"left the clock at its long-term steer, {self._core.steering.steer:.4g}")
+
+    def saved(self) -> SavedNode | None:
+        return self._core.save(self._identity) if self._identity else None
+
+    def status(self) -> AgentStatus:
+        core, state = self._core, self._clock.state
+        self.counts["garbled_lines"] = self._clock.dropped_lines + sum(
+            c.dropped_lines for c in self._counters
+        )
+        self.counts["refused_steers"] = self._clock.refused_steers
+        return AgentStatus(
+            **self.status_fields(core.counts),
+            mode=core.machine.mode,
+            reason=core.machine.reason,
+            device=(self._identity or "")[:200],
+            steer=state.steer if state else None,
+            health=dict(state.health) if state else {},
+            links={
+                name: LinkStatus(state=s, offset_s=offset_s)
+                for name, (s, offset_s) in core.link_states().items()
+            },
+        )
+
+    def _hear(self, estimate: Estimate) -> None:
+        self._core.hear(estimate, self.timebase.epoch())
+
+    def _hear_broadcast(self, broadcast: Broadcast) -> None:
+        self.timebase.heard_peer(broadcast.epoch)
+        self._core.hear_broadcast(broadcast, self.timebase.epoch())
+
+    def _hear_order(self, order: ServiceOrder) -> None:
+        self._in_service = order.in_service

@@ -1,0 +1,92 @@
+"""The supervisor as a service: its core and the broker."""
+
+from pathlib import Path
+
+from clockchoir.design import design_site
+from clockchoir.graph import Graph
+from clockchoir.messages import (
+    ACCEPTED_GNSS,
+    STALE_EPOCHS,
+    AcceptGnss,
+    Broadcast,
+    Estimate,
+    MemberStatus,
+    ReceiverStatus,
+    SupervisorStatus,
+    Topics,
+)
+from clockchoir.model import DAY_S
+from clockchoir.service import STATUS_EVERY_S, Service
+from clockchoir.site import Site
+from supervisor.core import SupervisorCore
+from supervisor.rows import supervisor_row
+from supervisor.saved import SavedSupervisor
+
+# Listens this long before it speaks, in case another supervisor is at work.
+_LISTEN_EPOCHS = 6
+
+
+class SupervisorService(Service[SavedSupervisor]):
+    def __init__(self, site: Site, folder: Path) -> None:
+        super().__init__(site, "supervisor", folder, SavedSupervisor, Topics(site.name).supervisor_status)
+        self._graph, self._design = Graph(site), design_site(site)
+        self._broadcast: Broadcast | None = None
+        self._connected_epochs = 0
+        for clock in site.clocks:
+            self.listen_to(clock, self._hear)
+        self.broker.subscribe(self.topics.broadcast, Broadcast, lambda b: self.heard_own_name(b.era, b.epoch))
+        self.broker.subscribe(self.topics.accept_gnss, AcceptGnss, self._accept_gnss)
+
+    def start_core(self, epoch: int, era: int, saved: SavedSupervisor | None) -> None:
+        self._core = SupervisorCore(self._graph, self._design, epoch, era)
+        self.journal = self._core.journal
+        if saved and not self._core.restore(saved):
+            text = "the saved state is for another time or other receivers; acquiring afresh"
+            self.journal.note(text, warning=True)
+
+    async def run_epoch(self, epoch: int) -> None:
+        await self.wait_until(epoch + 0.75)
+        self._connected_epochs += self.broker.connected.is_set()
+        if self._connected_epochs <= _LISTEN_EPOCHS:
+            self.journal.epoch = epoch
+            return
+        self._broadcast = broadcast = self._core.step(epoch)
+        if broadcast:
+            self.broker.send(self.topics.broadcast, broadcast, retain=True)
+            self.storage.record(supervisor_row(self._core, broadcast))
+
+    def saved(self) -> SavedSupervisor | None:
+        return self._core.save()
+
+    def status(self) -> SupervisorStatus:
+        core, broadcast = self._core, self._broadcast
+        return SupervisorStatus(
+            **self.status_fields(core.counts),
+            mode=core.machine.mode,
+            reason=core.machine.reason,
+            method=self.site.tracking.method,
+            tracking_error_s=broadcast.tracking_error_s if broadcast else None,
+            frequency_error=broadcast.frequency_error if broadcast else None,
+            aging_per_day=core.gnss.error[2] * DAY_S if core.gnss.estimator else None,
+            correction=broadcast.correction if broadcast else None,
+            bound_s=core.bound_s,
+            members={
+                name: MemberStatus(weight=core.roster.weights.get(name, 0.0), offset_s=offset_s)
+                for name, offset_s in core.roster.offsets_s.items()
+            },
+            receivers={
+                s.name: ReceiverStatus(state=s.state, offset_s=s.offset_s, noise_ratio=s.watch.noise_ratio)
+                for s in core.gnss.sources
+            },
+        )
+
+    def _hear(self, estimate: Estimate) -> None:
+        self._core.hear(estimate, self.timebase.epoch())
+
+    def _accept_gnss(self, order: AcceptGnss) -> None:
+        # One that was retained by mistake must not act again at every reconnection.
+        if abs(order.epoch - self.timebase.epoch()) <= STALE_EPOCHS + STATUS_EVERY_S / self.site.interval_s:
+            self.counts[ACCEPTED_GNSS] += 1
+            self._core.accept_gnss()
+        else:
+            self.counts["stale_messages"] += 1
