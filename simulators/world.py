@@ -8,6 +8,7 @@ import numpy as np
 from clockchoir.config import refusal
 from clockchoir.model import DAY_S, Array
 from clockchoir.records import Record, read_record
+from clockchoir.site import Site
 from simulators.noise import ClockWalk, FlickerWalk, Wander, bridge, daily_phase_s, stream
 from simulators.scenario import Fault, Recording, Scenario, TrueReceiver
 
@@ -26,6 +27,17 @@ class Block:
     free_s: Array
     receivers_s: Array
     link_noise_s: Array
+
+    def readings_s(self, site: Site) -> Array:
+        """What each link would read if nobody steered."""
+        phases_s = dict(
+            zip([*site.clocks, *site.receivers], [*self.free_s.T, *self.receivers_s.T], strict=True)
+        )
+        readings_s = np.empty(self.link_noise_s.T.shape)
+        for row, link in zip(readings_s, site.links, strict=True):
+            np.subtract(phases_s[link.to], phases_s[link.at], out=row)
+        readings_s += self.link_noise_s.T
+        return readings_s.T
 
 
 def _during(fault: Fault, time_s: Array) -> Array:
@@ -47,6 +59,8 @@ class World:
         self._scenario, self._seed = scenario, scenario.truth.seed
         self._interval_s = scenario.site.interval_s
         self._records: dict[tuple[object, ...], Record] = {}
+        self.with_gaps: list[str] = []
+        """The receivers whose recordings have a gap within the run."""
         self._clocks = [self._clock_parts(name) for name in scenario.site.clocks]
         self._receivers = [self._receiver_parts(name, settled) for name in scenario.site.receivers]
         self._links = [[self._white(f"link {k.at} {k.to}", k.rms_noise_s)] for k in scenario.site.links]
@@ -98,7 +112,10 @@ class World:
         truth = self._scenario.receiver(name)
         if recording := self._scenario.truth.receivers.get(name, TrueReceiver()).recording:
             knots_s, values_s, time_s = self._samples(recording, f"receivers.{name}")
-            parts = [_replayed(np.interp(time_s, knots_s, values_s))]
+            errors_s = np.interp(time_s, knots_s, values_s)
+            if np.isnan(errors_s).any():
+                self.with_gaps.append(name)
+            parts = [_replayed(errors_s)]
         else:
             rng = stream(self._seed, f"receiver {name}")
             parts = [
