@@ -3,11 +3,12 @@
 import argparse
 import json
 from dataclasses import asdict
+from pathlib import Path
 
 from clockchoir.site import Site
 from clockchoir.site_file import load_site
-from clockchoir_cli.options import add_site
-from clockchoir_cli.report.forecast import Forecast, Variant, forecast
+from clockchoir_cli.options import add_site, make_folder
+from clockchoir_cli.report.forecast import MOST_RECEIVERS_SWEPT, Forecast, Variant, forecast
 from clockchoir_cli.report.text import Section, offset, print_sections, seconds, site_size, vector
 
 _MOST_CLOCKS_LISTED = 8
@@ -16,6 +17,7 @@ _MOST_CLOCKS_LISTED = 8
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_site(parser)
     parser.add_argument("--json", action="store_true", help="print JSON, not tables")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="also write a page with figures there")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -26,6 +28,14 @@ def run(args: argparse.Namespace) -> int:
         print(json.dumps({key: value for key, value in asdict(result).items() if value is not None}))
     else:
         print_sections(sections)
+    if args.out:
+        # Matplotlib takes as long to load as most designs do.
+        from clockchoir_cli.report.design_figures import design_figures
+        from clockchoir_cli.report.page import write_report
+
+        page = write_report(make_folder(args.out), f"Design of {site.name}", sections, design_figures(result))
+        if not args.json:
+            print(f"\nReport: {page}")
     return 0
 
 
@@ -34,6 +44,11 @@ def _sections(site: Site, result: Forecast) -> list[Section]:
     if result.by_period:
         periods = [seconds(variant.period_s) for variant in result.by_period]
         sections.append(_sweep("tracking.period_s", periods, result.by_period, result))
+    elif site.steers_to_gnss:
+        note = (
+            f"With over {MOST_RECEIVERS_SWEPT} receivers, try them one at a time: --set tracking.period_s=100"
+        )
+        sections.append(Section("With other settings", notes=[note]))
     if result.by_time_weight:
         weights = [f"{variant.time_weight:g}" for variant in result.by_time_weight]
         sections.append(_sweep("tracking.time_weight", weights, result.by_time_weight, result))
@@ -93,7 +108,7 @@ def _stability(result: Forecast) -> Section:
     rows = [(label, *(f"{value:.2e}" for value in curve[::3])) for label, curve in curves.items() if curve]
     notes = []
     if len(result.weights) > 1:
-        notes.append("Over a few intervals each clock is noisier than the mean that it follows.")
+        notes.append("At short times each clock is noisier than this mean; `simulate` shows by how much.")
         if result.method == "allan" and not result.adev:
             notes.append("At long times the supervisor leans on the steadiest clocks, which can do better.")
     heading = ("τ", *map(seconds, result.tau_s[::3]))

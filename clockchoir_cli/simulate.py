@@ -1,38 +1,120 @@
 """`clockchoir simulate`: runs a scenario in virtual time and writes a report."""
 
 import argparse
+from collections.abc import Iterator
 from pathlib import Path
+from typing import get_args
 
+from matplotlib.figure import Figure
+
+from clockchoir.site import Method
 from clockchoir_cli.options import add_settings, make_folder, positive
+from clockchoir_cli.report import run_tables
+from clockchoir_cli.report.digest import Digest, digest
+from clockchoir_cli.report.page import write_report
 from clockchoir_cli.report.progress import progress
-from clockchoir_cli.report.text import Section, offset, print_sections, seconds
+from clockchoir_cli.report.run_figures import comparison_figures, run_figures
+from clockchoir_cli.report.text import Section, print_sections, seconds, site_size
 from simulators.cores_engine import CoresEngine
-from simulators.scenario import load_scenario
+from simulators.linear_engine import LinearEngine
+from simulators.scenario import Scenario, load_scenario
+
+ENGINES: dict[str, type[CoresEngine | LinearEngine]] = {"cores": CoresEngine, "linear": LinearEngine}
+_EVENTS_PRINTED, _EVENTS_ON_PAGE = 15, 1000
+
+
+def add_length_and_seed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--duration", type=positive, metavar="S", help="simulated seconds")
+    parser.add_argument("--seed", type=_seed, metavar="N", help="chooses the noise")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("scenario", type=Path, metavar="SCENARIO", help="the scenario file")
-    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="where the results go")
-    parser.add_argument("--engine", choices=["cores"], default="cores")
-    parser.add_argument("--duration", type=positive, metavar="S", help="simulated seconds")
-    parser.add_argument("--seed", type=int, metavar="N", help="of the noise")
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="for run.npz and the report")
+    parser.add_argument(
+        "--engine",
+        choices=ENGINES,
+        default="cores",
+        help="cores (default) runs the services' own logic; linear is far faster, for ideal devices",
+    )
+    parser.add_argument(
+        "--compare", type=_methods, metavar="A,B", help="run these tracking methods on the same noise"
+    )
+    add_length_and_seed(parser)
     add_settings(parser)
 
 
+def _seed(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, 0 or more")
+    return int(text)
+
+
+def _methods(text: str) -> list[str]:
+    methods = list(dict.fromkeys(text.replace(",", " ").split()))
+    if not methods or not set(methods) <= set(get_args(Method)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list out of {','.join(get_args(Method))}")
+    return methods
+
+
 def run(args: argparse.Namespace) -> int:
-    scenario = load_scenario(args.scenario, args.settings, duration_s=args.duration, seed=args.seed)
-    engine = CoresEngine(scenario)
-    folder = make_folder(args.out)
-    with progress("simulating", scenario.epochs) as advance:
+    choices = [[f"tracking.method={method}"] for method in args.compare] if args.compare else [[]]
+    scenarios = [
+        load_scenario(args.scenario, [*args.settings, *choice], duration_s=args.duration, seed=args.seed)
+        for choice in choices
+    ]
+    first = scenarios[0]
+    # The first method's files have the plain names.
+    labels = ["", *(scenario.site.tracking.method for scenario in scenarios[1:])]
+    results = [
+        _simulate(scenario, args.engine, args.out / label)
+        for scenario, label in zip(scenarios, labels, strict=True)
+    ]
+    sections = [_about(first, args.engine), run_tables.achieved(results), run_tables.stability(results)]
+    eventful = [result for result in results if result.events]
+    print_sections([*sections, *(run_tables.events(result, _EVENTS_PRINTED) for result in eventful)])
+    page = write_report(
+        args.out,
+        f"Simulation of {first.path.name}",
+        sections,
+        _figures(results, labels),
+        [run_tables.events(result, _EVENTS_ON_PAGE) for result in eventful],
+    )
+    print(f"\nReport: {page}")
+    return 0
+
+
+def _simulate(scenario: Scenario, engine_name: str, folder: Path) -> Digest:
+    engine = ENGINES[engine_name](scenario)
+    make_folder(folder)
+    with progress(f"simulating {scenario.site.tracking.method}", scenario.epochs) as advance:
         result = engine.run(advance)
     result.save(folder)
-    summary = result.summary(scenario.site)
+    return digest(result, scenario)
+
+
+def _about(scenario: Scenario, engine_name: str) -> Section:
+    site = scenario.site
     rows = [
-        ("Clocks about their mean", offset(summary.sync_rms_s)),
-        ("Their mean about the receivers'", offset(summary.tracking_rms_s)),
-        ("Clocks against true time", offset(summary.true_rms_s)),
+        ("Site", f"{site.name}: {site_size(site)}; period {seconds(site.period_s)}"),
+        (
+            "Run",
+            f"{seconds(scenario.epochs * site.interval_s)}, seed {scenario.truth.seed}, {engine_name} engine",
+        ),
     ]
-    events = [(seconds(e.epoch * scenario.site.interval_s), e.source, e.text) for e in result.events[:40]]
-    title = f"Rms against simulated truth, from {seconds(summary.from_s)}"
-    print_sections([Section(title, rows), Section("Events", events)])
-    return 0
+    notes = []
+    if engine_name == "linear" and not scenario.starts_settled:
+        notes.append(
+            "The linear engine starts settled, with steady gains and no slew limit. This scenario starts off "
+            "time, or has ageing or recordings: the cores engine would acquire first, and the two differ "
+            "until the start has died away."
+        )
+    return Section(f"Simulated {scenario.path}", rows, notes=notes)
+
+
+def _figures(results: list[Digest], labels: list[str]) -> Iterator[tuple[str, Figure]]:
+    if len(results) > 1:
+        yield from comparison_figures(results)
+    for result, label in zip(results, labels, strict=True):
+        for stem, figure in run_figures(result):
+            yield f"{stem}-{label}" if label else stem, figure

@@ -12,6 +12,8 @@ from clockchoir.graph import Graph
 from clockchoir.site import Site
 from clockchoir_cli.report.progress import progress
 
+MOST_RECEIVERS_SWEPT = 8
+"""With more, designing for other settings too would take a minute."""
 _PERIODS_S = (1, 10, 100, 1000, 10_000)
 _TIME_WEIGHTS = (0.0, 0.25, 0.5, 0.75, 1.0)
 
@@ -88,7 +90,8 @@ def forecast(site: Site) -> Forecast:
         paper = model.paper_model()
         result.filter_error_s = math.sqrt(paper.steady[0, 0])
         result.supervisor_gain = (-paper.gain[:, 0] / len(site.receivers)).tolist()
-    _add_sweeps(result, site, model, own)
+    if len(site.receivers) <= MOST_RECEIVERS_SWEPT:
+        _add_sweeps(result, site, model, own)
     return result
 
 

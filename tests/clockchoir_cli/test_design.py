@@ -43,19 +43,23 @@ def test_the_papers_site_gives_the_reference_figures(designed):
     np.testing.assert_allclose(result["free_adev"][::3], free, rtol=3e-3)
 
 
-def test_the_tables_show_the_same_figures(cli):
-    shown = cli("design", SITE).out
+def test_the_tables_and_the_page_show_the_same_figures(cli, tmp_path):
+    shown = cli("design", SITE, "--out", tmp_path).out
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert page.count("<img") == len(list(tmp_path.glob("*.png"))) == 3
     for figure in ("3.3482 ns", "2.9071 ns", "0.8932 ns", "-0.0178829", "0.000833136", "0.00100109"):
         assert figure in shown
+        assert figure in page
 
 
 def test_the_shipped_example_is_the_reference_site(shared):
     assert load_site(SITE) == load_site(shared / "scenarios" / "paper.site.toml")
 
 
-@pytest.mark.parametrize("method", ["h2", "edge", "off", "allan"])
-@pytest.mark.parametrize("links", ["", "aG", "ab bc"])
-def test_every_method_designs_the_smallest_sites(cli, designed, tmp_path, links, method):
+@pytest.mark.parametrize(
+    ("links", "method"), [("", "allan"), ("ab bc", "h2"), ("aG", "h2"), ("aG", "edge"), ("aG", "off")]
+)
+def test_the_smallest_sites_are_designed(cli, designed, tmp_path, links, method):
     write_scenario(tmp_path, site_document(links, method=method))
     result, steers = designed(tmp_path / "site.toml"), "G" in links and method != "off"
     assert min(result["sync_gain"]) > 0

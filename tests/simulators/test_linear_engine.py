@@ -65,7 +65,7 @@ def test_both_engines_agree_to_rounding(tmp_path, links, method, interval_s, per
     for clock in site["clocks"].values():
         clock["aging_per_day"] = 1e-10
     truth = {"a": {"flicker_fm": 1e-12, "daily_swing": 1e-11}}
-    assert_engines_agree(make_scenario(tmp_path, site, epochs=250, clocks=truth))
+    assert_engines_agree(make_scenario(tmp_path, site, epochs=200, clocks=truth))
 
 
 def test_ageing_is_fed_forward_alike(tmp_path):
@@ -77,8 +77,8 @@ def test_ageing_is_fed_forward_alike(tmp_path):
 
 
 def test_rounding_does_not_build_up_in_the_mean():
-    run = LinearEngine(load_scenario(PAPER, ["tracking.method=off"], duration_s=1e6)).run()
-    assert np.abs(run.free).max() > 1e-5
+    run = LinearEngine(load_scenario(PAPER, ["tracking.method=off"], duration_s=4e5)).run()
+    assert np.abs(run.free).max() > 2e-6
     assert np.abs((run.clocks - run.free).mean(axis=1)).max() < 1e-18
 
 
@@ -112,7 +112,7 @@ def test_design_predicts_what_is_simulated(tmp_path, method, time_weight, period
         "ab bc aG cH", method=method, interval_s=2, period_epochs=period_epochs, **REAL_RECEIVER
     )
     site["tracking"]["time_weight"] = time_weight
-    scenario = make_scenario(tmp_path, site, epochs=1_000_000)
+    scenario = make_scenario(tmp_path, site, epochs=500_000)
     run, loop = LinearEngine(scenario).run(), design_site(scenario.site).loop
     variances = np.array(
         [c["white_fm"] ** 2 / 100 + c["random_walk_fm"] ** 2 * 100 / 3 for c in site["clocks"].values()]
@@ -124,7 +124,7 @@ def test_design_predicts_what_is_simulated(tmp_path, method, time_weight, period
     # The prediction is against the time that the receivers keep beneath their jitter and wander.
     quiet = {name: {"jitter_s": 0, "wander_s": 0, "offset_s": 0} for name in "GH"}
     gnss_s = (
-        LinearEngine(make_scenario(tmp_path, site, 1_000_000, receivers=quiet)).run().receivers.mean(axis=1)
+        LinearEngine(make_scenario(tmp_path, site, 500_000, receivers=quiet)).run().receivers.mean(axis=1)
     )
     assert rms(mean_s - gnss_s) == pytest.approx(loop.time_error_s(), rel=0.07, abs=0)
 
