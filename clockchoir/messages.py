@@ -84,6 +84,8 @@ class Estimate(Message):
     """The supervisor's total, as applied."""
     reset_epoch: Epoch
     """When the flows last started from zero."""
+    miswired_epoch: Epoch | None
+    """When any clock last found a link with the wrong sign."""
     flows: dict[Label, Annotated[float, Field(ge=-1e3, le=1e3)]]
     edges: dict[Label, Edge]
     receivers: dict[Label, ReceiverReading]

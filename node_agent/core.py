@@ -83,6 +83,7 @@ class NodeCore:
         self._aligned_epoch = epoch - _ALIGN_AGAIN_EPOCHS
         self._born_epoch = epoch
         self._far_epochs = 0
+        self._miswired_epoch: int | None = None
 
     def start_settled(self, epoch: int) -> Estimate:
         """Begins as the paper does: in step, and with steady gains. Returns the first estimate."""
@@ -196,6 +197,7 @@ class NodeCore:
         if is_first and self._has_hold and not self._correction.is_for(membership.timescale):
             # The clock's present steer already contains whatever was broadcast before we listened.
             law.shift(before - correction)
+        self._undo_runaway(epoch)
         if membership.votes:
             wanted = law.synchronise(epoch, membership.partners, correction) + correction
             if not epoch % _SAFE_STEER_EPOCHS and membership.settled:
@@ -206,6 +208,22 @@ class NodeCore:
             law.rest()
             wanted = self.parking_steer
         return self.steering.command(wanted) if self.fitness.may_steer(self.machine.mode) else None
+
+    def _undo_runaway(self, epoch: int) -> None:
+        """A link with the wrong sign has misled every clock, so each goes back to an earlier steer."""
+        known = self._miswired_epoch
+        if known is not None and not self.fitness.miswired and epoch - known > _SAFE_STEER_EPOCHS:
+            self._miswired_epoch = None
+        if self.fitness.miswired and known is None:
+            self._miswired_epoch = epoch
+        for neighbour in self._neighbours.values():
+            heard = neighbour.view.theirs.miswired_epoch if neighbour.view else None
+            if heard is not None and known is None and epoch - _SAFE_STEER_EPOCHS < heard <= epoch:
+                self._miswired_epoch = heard
+        if known is None and self._miswired_epoch is not None:
+            self._law.hold = self._safe_steers[0] - self._correction.hold_at(epoch)
+            self._law.reset_epoch = epoch
+            self._law.rest()
 
     def finish(self, epoch: int, readings: Mapping[str, Reading]) -> Estimate:
         """`readings` are keyed by the far end of each link."""
@@ -285,8 +303,11 @@ class NodeCore:
             hold_steer=self._law.hold,
             correction=self._correction.total,
             reset_epoch=self._law.reset_epoch,
+            miswired_epoch=self._miswired_epoch,
             flows={name: neighbour.flow for name, neighbour in self._neighbours.items()},
-            edges=self._links.edges(epoch, membership.settled, membership.votes),
+            edges=self._links.edges(
+                epoch, membership.settled, membership.timescale if membership.votes else None
+            ),
             receivers=receivers,
             good_links=membership.good_links,
             jumped_links=membership.jumped_links,

@@ -22,11 +22,12 @@ AGREEMENT_S = 5e-9
 AGREEMENT_EPOCHS = 10
 QUARANTINE_EPOCHS = 600
 _READY_READINGS = 4
+_TOO_MANY_JUMPS, _REPEAT_EPOCHS = 3, 3 * QUARANTINE_EPOCHS
 _STEP_RUN = 8
 _SIGN_LAG_EPOCHS = 6
 # Real clocks take a steer at an uncertain moment of the epoch, and to an uncertain scale.
 _TIMING_DOUBT_EPOCHS = 0.5
-_SCALE_DOUBT = 0.02
+_SCALE_DOUBT = 0.15
 
 
 class Reading(NamedTuple):
@@ -57,15 +58,16 @@ class _Link:
         """The neighbour's era that the filter's phase refers to; None before the first reading."""
         self.readings = 0
         self.learnt_s = 0.0
-        self.offset_s = 0.0
+        self.offset_s = self.first_miss_s = 0.0
         self.relative_steer = 0.0
         self.read_epoch = self.jump_epoch = 0
-        self.agreeing_epochs = 0
+        self.agreeing_epochs = self.jumps = 0
 
     def state(self, epoch: int) -> LinkState:
         if self.sign.wrong:
             return LinkState.WRONG_SIGN
-        if self.readings < _READY_READINGS or epoch - self.read_epoch > STALE_EPOCHS:
+        is_learning = self.readings < _READY_READINGS and self.trust is not LinkState.JUMPED
+        if is_learning or epoch - self.read_epoch > STALE_EPOCHS:
             return LinkState.SILENT
         return self.trust
 
@@ -123,15 +125,18 @@ class Links:
                     return
             self._filter_epoch(self._waiting.popleft())
 
-    def edges(self, epoch: int, own_settled: bool, own_vote: bool) -> dict[str, Edge]:
-        """The estimates for that epoch."""
+    def edges(self, epoch: int, own_settled: bool, votes_in: int | None) -> dict[str, Edge]:
+        """The estimates for that epoch. `votes_in` is the timescale of which this clock is a full member."""
         ahead_s = 0.0 if self._epoch is None else (epoch - self._epoch) * self._interval_s
         edges = {}
         for to, link in self._links.items():
             if link.era is None:
                 continue
             if link.trust is not LinkState.GOOD:
-                self._confirm(link, epoch, own_settled, own_vote)
+                self._confirm(link, epoch, own_settled, votes_in)
+            elif link.jumps and epoch - link.jump_epoch >= _REPEAT_EPOCHS:
+                link.jumps = 0
+                self._journal.clear(f"jumps {link.label}")
             phase_s, frequency = self._filter.state[2 * link.index : 2 * link.index + 2]
             edges[to] = Edge(
                 state=link.state(epoch),
@@ -167,8 +172,9 @@ class Links:
             return None
         index, state = link.index, self._filter.state
         relative_steer = theirs.steer - waiting.steer
-        if link.is_real:
-            self._allow_for_steering(index, relative_steer - link.relative_steer)
+        is_slewing = link.is_real and self._allow_for_steering(
+            index, relative_steer - link.relative_steer, relative_steer + state[2 * index + 1]
+        )
         link.relative_steer = relative_steer
         if reading is None:
             return None
@@ -189,21 +195,22 @@ class Links:
         if not self._believe(link, theirs, free_s, waiting.epoch):
             return None
         link.readings += 1
-        link.learnt_s += self._interval_s
+        link.learnt_s += 0.0 if is_slewing else self._interval_s
         link.read_epoch, link.offset_s = waiting.epoch, free_s + steered_s
         return free_s
 
-    def _allow_for_steering(self, index: int, change: float) -> None:
-        phase_variance = (_TIMING_DOUBT_EPOCHS * self._interval_s * change) ** 2
-        if phase_variance > 4 * self._filter.variance(index):
-            self._filter.widen(index, phase_variance, 0.0)
-            frequency_variance = (_SCALE_DOUBT * change) ** 2
-            if frequency_variance > 100 * self._filter.frequency_variance(index):
-                self._filter.widen(index, 0.0, frequency_variance)
+    def _allow_for_steering(self, index: int, change: float, slew: float) -> bool:
+        """True if the clocks are being steered so hard that this epoch tells little of their frequency."""
+        doubt_s = self._interval_s * math.hypot(_TIMING_DOUBT_EPOCHS * change, _SCALE_DOUBT * slew)
+        is_material = doubt_s**2 > 4 * self._filter.variance(index)
+        if is_material:
+            self._filter.widen(index, doubt_s**2, 0.0)
+        return is_material
 
     def _seed(self, link: _Link, theirs: Estimate, free_s: float) -> None:
         self._filter.seed_phase(link.index, free_s)
-        if not link.learnt_s:
+        if link.learnt_s < STALE_EPOCHS * self._interval_s:
+            link.learnt_s = 0.0
             self._filter.seed_frequency(link.index, 0.0, UNKNOWN_FREQUENCY**2)
         link.era, link.readings, link.agreeing_epochs = theirs.era, 0, 0
         link.watch.clear()
@@ -215,27 +222,37 @@ class Links:
             return True
         if verdict is Verdict.OUTLIER:
             self.counts["outliers"] += 1
+            if link.watch.rejected_run == 1:
+                link.first_miss_s = innovation_s
             return not self._guards.reject_outliers
         if self._guards.detect_jumps:
             if link.trust is LinkState.GOOD:
                 what = f"by {innovation_s * 1e9:+.1f} ns" if verdict is Verdict.STEP else "in frequency"
                 self._journal.note(f"link {link.label} jumped {what}", warning=True)
+                link.jumps = link.jumps + 1 if epoch - link.jump_epoch < _REPEAT_EPOCHS else 1
                 link.trust, link.jump_epoch = LinkState.JUMPED, epoch
-            link.learnt_s = 0.0
+                if link.jumps >= _TOO_MANY_JUMPS:
+                    remedy = "check its cables and its sign with `clockchoir commission`"
+                    self._journal.alarm(f"jumps {link.label}", f"link {link.label} keeps jumping; {remedy}")
+            # A clean step in phase leaves what was learnt of the frequency.
+            crept_s = abs(innovation_s - link.first_miss_s)
+            if verdict is Verdict.DRIFT or crept_s > 3 * math.sqrt(self._filter.variance(link.index)):
+                link.learnt_s = 0.0
             self._seed(link, theirs, free_s)
         return True
 
-    def _confirm(self, link: _Link, epoch: int, own_settled: bool, own_vote: bool) -> None:
+    def _confirm(self, link: _Link, epoch: int, own_settled: bool, votes_in: int | None) -> None:
         """A link may pull on a settled clock only after it has shown the two together."""
         theirs = link.neighbour.newest
         if theirs is None or link.state(epoch) is LinkState.SILENT:
             return
         if link.trust is LinkState.JUMPED:
             # While both still vote, give the clock's other links time to show whether it is to blame.
-            both_vote = own_vote and own_settled and theirs.settled and theirs.depth == 0
-            if both_vote and epoch - link.jump_epoch < QUARANTINE_EPOCHS:
+            is_fellow = votes_in is not None and link.neighbour.timescale == votes_in and theirs.depth == 0
+            if is_fellow and own_settled and theirs.settled and epoch - link.jump_epoch < QUARANTINE_EPOCHS:
                 return
             link.trust = LinkState.UNCONFIRMED
+            return
         link.agreeing_epochs = link.agreeing_epochs + 1 if abs(link.offset_s) < link.agreement_s else 0
         forming = not (own_settled or theirs.settled or link.closes_loop)
         if forming or link.agreeing_epochs >= AGREEMENT_EPOCHS:

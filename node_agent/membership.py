@@ -112,7 +112,9 @@ class Membership:
             elif neighbour.timescale is not None and view.state in _USABLE:
                 senior = self._rank(neighbour.timescale) < self._rank(self.timescale)
                 if theirs.settled and (senior or not settled):
-                    self.leave(NodeMode.ACQUIRING, f"joining {neighbour.name}, which keeps an older time")
+                    self.leave(
+                        NodeMode.ACQUIRING, f"joining {neighbour.name}, which keeps the ensemble's time"
+                    )
                     return
                 if senior and not settled:
                     self.join(epoch, neighbour.timescale)
@@ -134,15 +136,20 @@ class Membership:
     def _isolation(self) -> str:
         if not self._neighbours:
             return "the supervisor is not heard"
-        causes = [
-            f"the link to {n.name} is {n.view.state}" if n.view else f"{n.name} is not heard"
-            for n in self._neighbours[:8]
-        ]
+        if self.too_far:
+            return f"{self.too_far.name} is too far away to slew to"
+        causes = []
+        for neighbour in self._neighbours[:8]:
+            name, view = neighbour.name, neighbour.view
+            if view and view.state is not LinkState.GOOD:
+                causes.append(f"the link to {name} is {view.state}")
+            else:
+                causes.append(f"{name} is {view.theirs.mode if view else 'not heard'}")
         return "no neighbour to keep time with: " + ", ".join(causes)
 
     def _note_disagreement(self, neighbour: Neighbour, view: View) -> None:
         key, name = f"apart {neighbour.name}", self._journal.source
-        if view.state is LinkState.GOOD:
+        if view.state is LinkState.GOOD or abs(view.offset_s) < AGREEMENT_S / 2:
             self._apart_epochs.pop(neighbour.name, None)
             self._journal.clear(key)
             return
@@ -221,7 +228,6 @@ class Membership:
             self._run = self._run + 1 if close else 0
             if self._run < AGREEMENT_EPOCHS and self._guards.probation:
                 return
-            self._machine.go(NodeMode.ACQUIRING, f"slewing to {leader.name}")
             self.join(epoch, leader.timescale)
         self.depth = view.theirs.depth + 1
         self._machine.go(NodeMode.FOLLOWING, f"following {leader.name} while its frequency is learnt")

@@ -76,7 +76,8 @@ class Bench:
                     phase_s += rng.choice((-1, 1)) * (fault.size_s or 0.0)
             return phase_s - link.delay_s
 
-        return self._clock_signal(link.at), delayed
+        at = self._clock_signal(link.at)
+        return (delayed, at) if self._scenario.link(link).swapped else (at, delayed)
 
     def truth(self, epochs: int) -> Run:
         self._reach(epochs)

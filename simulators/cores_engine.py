@@ -53,7 +53,7 @@ class _Station:
         self.warm_up_s = (
             (device.warm_up_s if device else _IDEAL_WARM_UP_S) if warm_up_s is None else warm_up_s
         )
-        self.links: list[tuple[int, str, _Station | None, float | None]] = []
+        self.links: list[tuple[int, str, _Station | None, float, int]] = []
 
 
 class CoresEngine:
@@ -64,7 +64,8 @@ class CoresEngine:
         self._world = World(scenario, settled=scenario.starts_settled)
         self.stations = {name: _Station(scenario, self._graph, name, n) for n, name in enumerate(site.clocks)}
         for index, link in enumerate(site.links):
-            self.stations[link.at].links.append((index, link.to, self.stations.get(link.to), link.cycle_s))
+            other, sign = self.stations.get(link.to), -1 if scenario.link(link).swapped else 1
+            self.stations[link.at].links.append((index, link.to, other, link.cycle_s or 1.0, sign))
         self._network = Network(scenario, self._deliver)
         self._outliers = [(f, stream(scenario.truth.seed, f.stream)) for f in scenario.faults("outliers")]
         self.supervisor: SupervisorCore | None = None
@@ -185,10 +186,10 @@ class CoresEngine:
 
     def _read(self, station: _Station, links_s: list[float]) -> dict[str, Reading]:
         readings = {}
-        for index, to, other, cycle_s in station.links:
+        for index, to, other, cycle_s, sign in station.links:
             if not math.isnan(links_s[index]) and (other is None or other.is_on):
                 offset_s = links_s[index] + (other.steered_s if other else 0.0) - station.steered_s
-                readings[to] = Reading(wrap(offset_s, cycle_s or 1.0))
+                readings[to] = Reading(wrap(sign * offset_s, cycle_s))
         return readings
 
     def _deliver(self, listener: str, parcel: Parcel) -> None:

@@ -58,7 +58,7 @@ class Rig:
             )
             self._add_line(name, self.clocks[name])
         for link in site.links:
-            switches = scenario.truth.links[link.label].emulator if link.label in scenario.truth.links else {}
+            switches = scenario.link(link).emulator
             rng = stream(scenario.truth.seed, f"link {link.at} {link.to}")
             self.counters[link.label] = self._build(
                 f"links.{link.label}", make_counter_emulator, link, *self.bench.signals(link), rng, **switches

@@ -74,6 +74,8 @@ class TrueReceiver(Table):
 
 
 class TrueLink(Table):
+    swapped: bool = False
+    """The cables to the counter's two inputs are the wrong way round."""
     emulator: Switches = {}
 
 
@@ -148,6 +150,9 @@ class Scenario:
 
     def clock(self, name: str) -> TrueClock:
         return self.truth.clocks.get(name, TrueClock())
+
+    def link(self, link: Link) -> TrueLink:
+        return self.truth.links.get(link.label, TrueLink())
 
     def receiver(self, name: str) -> Receiver:
         given = self.truth.receivers.get(name, TrueReceiver()).model_dump(

@@ -58,6 +58,7 @@ class SupervisorCore:
         self._filtered_total = 0.0
         """The correction that the filter's frequency contains."""
         self._must_adopt = True
+        self._miswired_epoch: int | None = None
         self._long_term_change = self._spread_s = 0.0
         self.bound_s = UNKNOWN_BOUND_S
 
@@ -130,6 +131,11 @@ class SupervisorCore:
             self.counts["foreign_messages"] += 1
         elif self._senders.is_timely(estimate.clock, estimate.epoch, estimate.site, now_epoch):
             self.counts["duplicate_messages"] += not track.hear(estimate)
+            found = estimate.miswired_epoch
+            if found is not None and found != self._miswired_epoch and 0 <= now_epoch - found <= STALE_EPOCHS:
+                # The clocks are going back to earlier steers, and all that was learnt since is wrong.
+                self._miswired_epoch = found
+                self.gnss.start_over()
 
     def accept_gnss(self) -> None:
         self.journal.note("an operator accepted the receivers; acquiring their time afresh", warning=True)

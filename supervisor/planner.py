@@ -17,6 +17,7 @@ _RETURN_SLOWER = 10
 _ARRIVED_S, _ARRIVED_EPOCHS = 3e-9, 5
 _RETURN_ERROR_S = 25e-9
 _LOST_ERROR_S, _LOST_SIGMAS = 50e-9, 8
+_MOST_HASTE = 4
 _MAX_CORRECTION = 1e-5
 _MAX_DRIFT_PER_EPOCH = 1e-10
 
@@ -33,6 +34,8 @@ class Planner:
             ENSEMBLE_TRANSITIONS, EnsembleMode.WARMING_UP, "waiting for the clocks", journal
         )
         self.plan: Plan | None = None
+        self._regular_plan: Plan | None = None
+        """The last that the method's own law made."""
         self.align_epoch: int | None = None
         self.young_epoch = 0
         """When the present approach to GNSS time began."""
@@ -41,14 +44,14 @@ class Planner:
 
     def start_settled(self, epoch: int) -> None:
         self._issue(epoch, 0.0, 0.0, 0.0, self._period)
-        self.young_epoch, self.has_tracked = epoch - 10**9, True
+        self._regular_plan, self.young_epoch, self.has_tracked = self.plan, epoch - 10**9, True
         if self._site.steers_to_gnss:
             self.machine.go(EnsembleMode.HOLDOVER, "starting settled")
             self.machine.go(EnsembleMode.TRACKING, "starting settled")
 
     def resume(self, saved: SavedSupervisor) -> None:
         self.plan, self.young_epoch, self.has_tracked = saved.plan, saved.young_epoch, True
-        self._holdover_epoch = saved.epoch
+        self._regular_plan, self._holdover_epoch = saved.plan, saved.epoch
         if self._site.steers_to_gnss:
             self.machine.go(EnsembleMode.HOLDOVER, "restarted from saved state")
 
@@ -94,7 +97,7 @@ class Planner:
             if is_due or epoch >= self.plan.until_epoch - STALE_EPOCHS:
                 lasts = max(1, min(self._period, age // 10))
                 self._approach(epoch, total, max(age / 2, _ACQUIRE_EPOCHS), self._site.slew_limit, lasts)
-        elif is_due:
+        elif is_due or self.plan is not self._regular_plan:
             self._broadcast_law(epoch, total)
 
     def _choose_mode(self, epoch: int, heard: bool, settled: bool) -> None:
@@ -158,9 +161,12 @@ class Planner:
         phase_s, frequency = self._method.error()
         _, best_frequency, aging = self._gnss.error
         drift = -aging * self._site.interval_s if self._method.feeds_aging else 0.0
-        slew = best_frequency - self._gain[0] * phase_s - self._gain[1] * frequency
         lasts = self._period - (epoch + 1) % self._period
+        # A broadcast that was missed is made up for in what is left of its period.
+        haste = min(self._period / lasts, _MOST_HASTE)
+        slew = best_frequency - haste * self._gain[0] * phase_s - self._gain[1] * frequency
         self._issue(epoch, total - best_frequency + drift, clamp(slew, self._site.slew_limit), drift, lasts)
+        self._regular_plan = self.plan
 
     def _issue(self, epoch: int, hold: float, slew: float, drift: float, lasts: int) -> None:
         hold = clamp(hold, _MAX_CORRECTION)

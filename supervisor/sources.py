@@ -33,10 +33,11 @@ class Source:
         self.worst_s = 0.0
         self._miss_s = 0.0
         self._agreeing = 0
+        self._is_doubted = False
 
     @property
     def trust(self) -> int:
-        return -1 if self.state is ReceiverState.EXCLUDED or self.watch.rejected_run > 2 else 1
+        return -1 if self.state is ReceiverState.EXCLUDED or self._is_doubted else 1
 
     def start_over(self) -> None:
         self.state, self.accepted, self.distrust_since = ReceiverState.SILENT, 0, None
@@ -62,6 +63,7 @@ class Source:
             self._reconsider(innovation_s, math.sqrt(variance), others_good)
             return False
         verdict = self.watch.judge(innovation_s / math.sqrt(variance))
+        self._is_doubted = self.watch.rejected_run > 2
         if not epoch % 64:
             self._check_noise()
         if verdict is Verdict.ACCEPT or not self._guards.check_receivers:
