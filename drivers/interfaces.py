@@ -30,10 +30,21 @@ class ClockState:
     alarms: tuple[str, ...] = ()
     health: Mapping[str, float] = field(default_factory=dict)
     """Whatever the model reports, with the unit in the key, such as `temperature_c`."""
+    phase_s: float | None = None
+    """x_input - x_clock at the latest pulse on the 1PPS input, before the link's `sign` and `delay_s`.
+
+    Each measurement is given once. None without a new one, or unless the phase meter was asked for.
+    """
+    notes: tuple[str, ...] = ()
+    """Volatile settings that the driver changed since the last poll, for the log."""
 
 
 class Clock(Protocol):
-    dropped_lines: int
+    @property
+    def dropped_lines(self) -> int: ...
+
+    async def identify(self) -> str:
+        """Returns the clock's identity and changes nothing. Works on a clock that `start` refuses."""
 
     async def start(self) -> str:
         """Returns the clock's identity. Raises `DeviceSetupError` if it must not be steered as it is."""
@@ -51,6 +62,12 @@ class Clock(Protocol):
     async def align_pps(self) -> bool:
         """Moves the 1PPS output on to the 1PPS input. False if no pulse arrives there."""
 
+    async def stored_mode_changes(self, phase_meter: bool) -> list[str]:
+        """Describes each non-volatile write that `start` needs. Changes nothing, and needs no `start`."""
+
+    async def apply_stored_modes(self, phase_meter: bool) -> list[str]:
+        """Makes those writes and no other, and describes them. Only ever on a user's explicit request."""
+
 
 @dataclass(frozen=True)
 class Measurement:
@@ -58,14 +75,22 @@ class Measurement:
     """x_to - x_at at the counter's inputs. From a DMTD it holds only modulo the carrier period."""
     device_time_s: float | None = None
     """When it was taken, on the counter's own timescale, which may restart at any time."""
+    age_s: float = 0.0
+    """Without a device time: how long before `read` returned it the edge of `to` came, which dates it."""
 
 
 class Counter(Protocol):
-    dropped_lines: int
     problem: str | None
     """Why no measurement comes, and what to do, where the counter's output shows it."""
+
+    @property
+    def dropped_lines(self) -> int: ...
 
     async def start(self) -> None: ...
 
     async def read(self) -> Measurement:
-        """Waits for the next measurement, for as long as it takes."""
+        """Waits for the next measurement, for as long as it takes.
+
+        A counter that must be asked measures only during this call, and raises `DeviceError` if it
+        stops answering. Cancelling abandons the measurement under way.
+        """

@@ -1,22 +1,26 @@
 """Splits a stream of bytes into lines, in bounded memory."""
 
 import re
+from collections import deque
+
+from drivers.interfaces import Port
 
 MAX_LINE_BYTES = 256
 GARBLED = "\ufffd"
 """Stands in for a byte that is not ASCII and for an overlong line, so that no parser accepts either."""
 
+_PADDING = b"\0\x11\x13"
 _LINE_END = re.compile(rb"[\r\n]")
 
 
 class LineSplitter:
-    """Takes CR, LF or both as a line's end. Removes NULs, outer blanks and empty lines."""
+    """Takes CR, LF or both as a line's end. Removes NUL, XON, XOFF, outer blanks and empty lines."""
 
     def __init__(self) -> None:
         self._partial = b""
 
     def feed(self, data: bytes) -> list[str]:
-        *lines, rest = _LINE_END.split(self._partial + data.replace(b"\0", b""))
+        *lines, rest = _LINE_END.split(self._partial + data.translate(None, _PADDING))
         self._partial = rest[: MAX_LINE_BYTES + 1]
         return [text for line in lines if (text := _decode(line))]
 
@@ -27,6 +31,18 @@ class LineSplitter:
 
     def discard_partial(self) -> None:
         self._partial = b""
+
+
+class LineReader:
+    def __init__(self, port: Port) -> None:
+        self.splitter = LineSplitter()
+        self.waiting: deque[str] = deque()
+        self._port = port
+
+    async def next_line(self) -> str:
+        while not self.waiting:
+            self.waiting.extend(self.splitter.feed(await self._port.read()))
+        return self.waiting.popleft()
 
 
 def _decode(line: bytes) -> str:

@@ -1,57 +1,78 @@
-"""Microchip SA.45s chip-scale atomic clock.
+"""Microchip SA.45s and SA65 chip-scale atomic clocks, which speak the same protocol.
 
-Only `!6`, `!M?`, `!^`, `!FA` and `!S` are sent. None writes non-volatile memory; each is safe to repeat.
-
-Replies carry no sequence number, but they keep their order. So after an exchange that did not end cleanly,
-the driver asks a marker question and discards everything up to its answer. Two markers take turns, so that
-the late answer to one cannot pass for the next.
+Outside `apply_stored_modes`, only `!6`, `!M?`, `!^`, `!FA` and `!S` are sent. None writes non-volatile
+memory; each is safe to repeat.
 """
 
 import asyncio
-from collections import deque
-from collections.abc import Callable
-from typing import TypeVar
 
 from clockchoir.catalog import CLOCK_MODELS
-from clockchoir.errors import DeviceError, DeviceSetupError
+from clockchoir.errors import DeviceSetupError
 from drivers.clocks import sa45s_protocol as protocol
 from drivers.clocks.limits import check_steer
+from drivers.clocks.phase import FreshPhase
 from drivers.clocks.sa45s_protocol import Telemetry
+from drivers.dialogue import ATTEMPTS, Dialogue, contradiction
 from drivers.interfaces import ClockState, Port
-from drivers.lines import LineSplitter
 from drivers.ports import PortSettings
 
 SETTINGS = PortSettings(baud=57600)
 REPLY_TIMEOUT_S = 0.5
 SYNC_TIMEOUT_S = 4.0
-ATTEMPTS = 3
 ALARM_DEBOUNCE_S = 2
 """A healthy unit can show an alarm for a second."""
 
-_MODEL = CLOCK_MODELS["sa45s"]
 _MARKERS = (("6", protocol.parse_header), ("M?", protocol.parse_mode))
-_Reply = TypeVar("_Reply")
+
+
+class _CsacDialogue(Dialogue):
+    _checksummed = False
+
+    def frame(self, body: str) -> str:
+        return protocol.frame(body, self._checksummed)
+
+    def _unframe(self, line: str) -> str | None:
+        return protocol.unframe(line, self._checksummed)
+
+    def _clean(self, line: str) -> str:
+        return "" if line.startswith("!") else line
+
+    def _reframes(self, line: str) -> bool:
+        # Each mode has its own way to reject the other's framing.
+        rejected = line == ("?" if self._checksummed else "*")
+        self._checksummed ^= rejected
+        return rejected
 
 
 class Sa45s:
-    def __init__(self, port: Port, reply_timeout_s: float = REPLY_TIMEOUT_S) -> None:
-        self.dropped_lines = 0
-        self._port = port
-        self._reply_timeout_s = reply_timeout_s
-        self._splitter = LineSplitter()
-        self._lines: deque[str] = deque()
+    _NAME = "SA.45s"
+    _MODEL = CLOCK_MODELS["sa45s"]
+    _PHASE_METER_FIRMWARE = "1.08"
+
+    def __init__(
+        self, port: Port, reply_timeout_s: float = REPLY_TIMEOUT_S, *, phase_meter: bool = False
+    ) -> None:
+        self._port, self._phase_meter = port, phase_meter
+        remedy = f"check that an {self._NAME} is on this port and has power (57600 8N1, CMOS levels)"
+        self._dialogue = _CsacDialogue(port, _MARKERS, "\r\n", reply_timeout_s, remedy)
         self._turn = asyncio.Lock()
-        self._checksummed = False
-        self._in_step = False
-        self._markers_answered = 0
         self._last: Telemetry | None = None
         self._steer_steps: int | None = None
         self._alarm_since_s: dict[int, int] = {}
+        self._phase = FreshPhase()
+
+    @property
+    def dropped_lines(self) -> int:
+        return self._dialogue.dropped_lines
+
+    async def identify(self) -> str:
+        async with self._turn:
+            return self._identity(await self._read_telemetry())
 
     async def start(self) -> str:
         async with self._turn:
-            self._last = found = await self._read_state()
-        return f"SA.45s {found.serial}, firmware {found.firmware}"
+            self._last = await self._read_state()
+            return self._identity(self._last)
 
     async def poll(self) -> ClockState:
         async with self._turn:
@@ -59,65 +80,107 @@ class Sa45s:
             now = await self._read_state()
             restarted = self._last is not None and _restarted(self._last, steer_before, now)
             self._last = now
+        if restarted:
+            self._phase.forget()
+        # Phase is positive when the clock is ahead: a real unit's own loop then lowers its steer.
+        phase_s = -now.phase_ns / 1e9 if self._phase_meter and now.phase_ns is not None else None
         return ClockState(
             locked=now.locked,
-            steer=now.steer_steps * _MODEL.steer_step,
+            steer=now.steer_steps * self._MODEL.steer_step,
             restarted=restarted,
             alarms=self._lasting_alarms(now),
             health=now.health | {"locked_for_s": float(now.locked_for_s)},
+            phase_s=self._phase.take(phase_s, now.time_of_day_s),
         )
 
     async def steer(self, frequency: float) -> float:
         async with self._turn:
             if self._steer_steps is None:
-                check_steer(frequency, None, _MODEL)
+                check_steer(frequency, None, self._MODEL)
                 await self._read_state()
-            steps = check_steer(frequency, self._steer_steps, _MODEL)
-            command = protocol.steer_command(steps)
+            steps = check_steer(frequency, self._steer_steps, self._MODEL)
             self._steer_steps = None
-            answers: list[int] = []
-            for _ in range(ATTEMPTS):
-                # Another value means a garbled command or reply, unless the clock insists on it.
-                answer = await self._ask(command, protocol.parse_steer)
-                if answer == steps or answer in answers:
-                    self._steer_steps = answer
-                    return answer * _MODEL.steer_step
-                self.dropped_lines += 1
-                answers.append(answer)
-        raise self._unreliable()
+            command = protocol.steer_command(steps)
+            self._steer_steps = await self._dialogue.ask_surely(command, protocol.parse_steer, steps)
+            return self._steer_steps * self._MODEL.steer_step
 
     async def align_pps(self) -> bool:
         async with self._turn:
-            return await self._ask("S", protocol.parse_sync, SYNC_TIMEOUT_S)
+            self._phase.forget()
+            return await self._dialogue.ask("S", protocol.parse_sync, timeout_s=SYNC_TIMEOUT_S)
+
+    async def stored_mode_changes(self, phase_meter: bool) -> list[str]:
+        async with self._turn:
+            return list(self._mode_changes(await self._read_telemetry(), phase_meter).values())
+
+    async def apply_stored_modes(self, phase_meter: bool) -> list[str]:
+        async with self._turn:
+            changes = self._mode_changes(await self._read_telemetry(), phase_meter)
+            for command in changes:
+                # The clock writes only if the mode changes, so a repeat costs nothing.
+                await self._dialogue.ask(command, protocol.parse_mode)
+            if left := self._mode_changes(await self._read_telemetry(), phase_meter):
+                raise DeviceSetupError(
+                    f"{self._port.name}: the {self._NAME} did not {' or '.join(left.values())}; "
+                    "try it from a terminal (57600 8N1, lines ending in CR LF)"
+                )
+        return list(changes.values())
+
+    def _identity(self, found: Telemetry) -> str:
+        return f"{self._NAME} {found.serial}, firmware {found.firmware}"
 
     async def _read_state(self) -> Telemetry:
+        now = await self._read_telemetry()
+        self._steer_steps = None
+        self._check_modes(now)
+        self._steer_steps = now.steer_steps
+        return now
+
+    async def _read_telemetry(self) -> Telemetry:
         """One wrong digit can make a valid line, so news is believed only when a second line agrees."""
         before, steer_before = self._last, self._steer_steps
         for _ in range(ATTEMPTS + 1):
-            now = await self._ask("^", protocol.parse_telemetry)
+            now = await self._dialogue.ask("^", protocol.parse_telemetry)
             if (
                 before is not None
                 and (now.locked, now.mode, now.serial) == (before.locked, before.mode, before.serial)
+                and now.firmware == before.firmware
                 and now.time_of_day_s >= before.time_of_day_s
                 # A clock that disciplines itself changes its steer all the time.
                 and (now.steer_steps == steer_before or _conflicts(now))
             ):
-                self._steer_steps = None
-                self._check_modes(now)
-                self._steer_steps = now.steer_steps
                 return now
             before, steer_before = now, now.steer_steps
-        raise self._unreliable()
+        raise contradiction(self._port)
+
+    def _mode_changes(self, now: Telemetry, phase_meter: bool) -> dict[str, str]:
+        """The fewest commands that make the clock fit to steer, and what each does."""
+        changes = {command: f"turn {name} off" for name, command in _conflicts(now)}
+        if phase_meter and not now.mode & protocol.PHASE_METER_MODE:
+            if now.firmware < self._PHASE_METER_FIRMWARE:
+                raise DeviceSetupError(
+                    f"{self._port.name}: this {self._NAME} has firmware {now.firmware}, and a phase meter "
+                    f"needs {self._PHASE_METER_FIRMWARE} or later; give the link a counter instead"
+                )
+            ended = [changes.pop(command) for command in protocol.ENDED_BY_PHASE_METER if command in changes]
+            changes["MM"] = " and ".join([*ended, "turn phase measurement on"])
+        return changes
 
     def _check_modes(self, now: Telemetry) -> None:
-        if conflicts := _conflicts(now):
-            names = " and ".join(name for name, _ in conflicts)
-            commands = " and ".join(protocol.frame(body, self._checksummed) for _, body in conflicts)
-            raise DeviceSetupError(
-                f"{self._port.name}: the SA.45s has {names} on, which would fight the steering. To turn "
-                f"it off, send {commands} from a terminal (57600 8N1, lines ending in CR LF). "
-                "The clock stores the change, so once is enough"
-            )
+        changes = self._mode_changes(now, self._phase_meter)
+        if not changes:
+            return
+        names = " and ".join(name for name, _ in _conflicts(now))
+        fault = (
+            f"{names} on, which would fight the steering"
+            if names
+            else "phase measurement off, which a phase_meter link needs"
+        )
+        raise DeviceSetupError(
+            f"{self._port.name}: the {self._NAME} has {fault}. Let `clockchoir commission` change that, or "
+            f"send {' and '.join(map(self._dialogue.frame, changes))} from a terminal (57600 8N1, lines "
+            "ending in CR LF). The clock stores the change, so once is enough"
+        )
 
     def _lasting_alarms(self, now: Telemetry) -> tuple[str, ...]:
         raised = [1 << bit for bit in range(16) if now.alarms >> bit & 1]
@@ -130,70 +193,11 @@ class Sa45s:
             if not now.locked or now.time_of_day_s - since_s >= ALARM_DEBOUNCE_S
         )
 
-    def _unreliable(self) -> DeviceError:
-        return DeviceError(
-            f"{self._port.name}: the SA.45s's replies contradict each other; "
-            "check the cable, and that no other program uses the port"
-        )
 
-    async def _ask(
-        self, body: str, parse: Callable[[str], _Reply | None], timeout_s: float | None = None
-    ) -> _Reply:
-        dropped_before = self.dropped_lines
-        for _ in range(ATTEMPTS):
-            try:
-                if not self._in_step or self._lines:
-                    async with asyncio.timeout(self._reply_timeout_s):
-                        await self._catch_up()
-                # Stays false if this exchange times out, is garbled or is cancelled.
-                self._in_step = False
-                self._send(body)
-                async with asyncio.timeout(timeout_s or self._reply_timeout_s):
-                    text = await self._next_reply()
-            except TimeoutError:
-                continue
-            if text is not None and (reply := parse(text)) is not None:
-                self._in_step = True
-                return reply
-            self.dropped_lines += 1
-        symptom = "no reply" if self.dropped_lines == dropped_before else "no valid reply"
-        raise DeviceError(
-            f"{self._port.name}: {symptom} to !{body}; "
-            "check that an SA.45s is on this port and has power (57600 8N1, CMOS levels)"
-        )
-
-    async def _catch_up(self) -> None:
-        body, parse = _MARKERS[self._markers_answered % 2]
-        self._in_step = False
-        self._splitter.discard_partial()
-        self._send(body)
-        while True:
-            line = await self._next_line()
-            # Each mode has its own way to reject the other's framing.
-            if line == ("?" if self._checksummed else "*"):
-                self._checksummed = not self._checksummed
-                self._send(body)
-            elif parse(protocol.unframe(line, self._checksummed) or "") is not None:
-                self._markers_answered += 1
-                return
-            else:
-                self.dropped_lines += 1
-
-    async def _next_reply(self) -> str | None:
-        while True:
-            text = protocol.unframe(await self._next_line(), self._checksummed)
-            # A marker that had to be repeated may be answered twice.
-            if text is None or all(parse(text) is None for _, parse in _MARKERS):
-                return text
-
-    async def _next_line(self) -> str:
-        while not self._lines:
-            lines = self._splitter.feed(await self._port.read())
-            self._lines.extend(line for line in lines if not line.startswith("!"))  # An echo.
-        return self._lines.popleft()
-
-    def _send(self, body: str) -> None:
-        self._port.write(f"{protocol.frame(body, self._checksummed)}\r\n".encode())
+class Sa65(Sa45s):
+    _NAME = "SA65"
+    _MODEL = CLOCK_MODELS["sa65"]
+    _PHASE_METER_FIRMWARE = ""
 
 
 def _conflicts(now: Telemetry) -> list[tuple[str, str]]:

@@ -1,9 +1,9 @@
-"""The SA.45s's commands and replies, without I/O. Each parser returns None for a line that is not its own."""
+"""A CSAC's commands and replies, without I/O. Each parser returns None for a line that is not its own."""
 
 import re
 from dataclasses import dataclass
-from functools import reduce
-from operator import xor
+
+from drivers.clocks.checksum import xor_checksum
 
 ALARMS = {
     0x0001: "signal contrast low",
@@ -30,6 +30,9 @@ CONFLICTING_MODES = {
     0x0020: ("ultra-low-power mode", "Mu"),
 }
 
+PHASE_METER_MODE = 0x0004
+ENDED_BY_PHASE_METER = ("Ms", "Md")
+
 _HEX = r"0x[0-9A-Fa-f]{4}"
 _NUMBER = r"-?\d+(?:\.\d+)?"
 _HEALTH = ("contrast", "laser_current_a", "tcxo_tuning_v", "heater_power_w", "signal_v", "temperature_c")
@@ -44,7 +47,7 @@ _TELEMETRY = re.compile(
             *(rf"(?P<{name}>{_NUMBER})" for name in _HEALTH),
             r"(?P<steer>[-+]?\d{1,7})",
             rf"(?:---|{_NUMBER})",
-            rf"(?:---|NEEDREFPPS|{_NUMBER})",
+            r"(?:---|NEEDREFPPS|(?P<phase>[-+]?\d{1,9}(?:\.\d+)?))",
             r"(?:---|\d)",
             r"(?P<time_of_day>\d{1,10})",
             r"(?P<locked_for>\d{1,10})",
@@ -62,6 +65,7 @@ class Telemetry:
     mode: int
     steer_steps: int
     """In units of 1e-12."""
+    phase_ns: float | None
     time_of_day_s: int
     locked_for_s: int
     firmware: str
@@ -72,19 +76,15 @@ class Telemetry:
         return self.status == 0
 
 
-def _checksum(text: str) -> str:
-    return f"{reduce(xor, map(ord, text), 0):02X}"
-
-
 def frame(body: str, checksummed: bool) -> str:
-    return f"!{body}*{_checksum(body)}" if checksummed else f"!{body}"
+    return f"!{body}*{xor_checksum(body)}" if checksummed else f"!{body}"
 
 
 def unframe(line: str, checksummed: bool) -> str | None:
     if not checksummed:
         return line
     text, star, checksum = line.rpartition("*")
-    return text.strip() if star and checksum.upper() == _checksum(text) else None
+    return text.strip() if star and checksum.upper() == xor_checksum(text) else None
 
 
 def steer_command(steps: int) -> str:
@@ -98,7 +98,8 @@ def parse_steer(text: str) -> int | None:
 
 
 def parse_header(text: str) -> str | None:
-    return text if re.match(r"Status, *Alarm,", text) else None
+    """Any list of names, since the SA65's may differ."""
+    return text if re.fullmatch(r"[A-Za-z][\w ]*(?:, *[A-Za-z][\w ]*){2,},?", text) else None
 
 
 def parse_mode(text: str) -> int | None:
@@ -119,6 +120,7 @@ def parse_telemetry(text: str) -> Telemetry | None:
         serial=match["serial"],
         mode=int(match["mode"], 16),
         steer_steps=int(match["steer"]),
+        phase_ns=float(match["phase"]) if match["phase"] else None,
         time_of_day_s=int(match["time_of_day"]),
         locked_for_s=int(match["locked_for"]),
         firmware=match["firmware"],

@@ -10,7 +10,7 @@ from collections import deque
 
 from clockchoir.errors import DeviceError
 from clockchoir.site_links import Link
-from drivers.counters.dmtd import fold
+from drivers.counters.intervals import from_interval, longest_interval_s
 from drivers.counters.pairing import PS_PER_S, Pairer
 from drivers.counters.ticc_protocol import Interval, Note, Overflow, Reading, Record, RecordSplitter
 from drivers.interfaces import Measurement, Port
@@ -155,20 +155,19 @@ class TiccDecoder:
         # The tag may say A->B whatever the inputs are called.
         tagged = interval.channels
         channels = tagged if tagged and tagged != ("A", "B") else session.channels
-        if self._link.dmtd:
-            self._refuse(f"intervals do not show the DMTD's beat period; {_USE_TIMESTAMPS}")
-        elif set(channels) != set(self._channels):
+        if set(channels) != set(self._channels):
             self._refuse(self._wrong_channels(" and ".join(channels)))
         elif abs(interval.time_ps) > PS_PER_S:
             self._refuse(f"the TICC prints intervals of more than a second; {_USE_TIMESTAMPS}")
+        elif abs(interval.time_ps) > longest_interval_s(self._link) * PS_PER_S:
+            self._refuse("the TICC prints intervals longer than a beat; check the link's dmtd.beat_hz")
         elif interval.time_ps < 0 and session.misprints_negatives:
             self._refuse(
                 f"this firmware prints negative intervals 1 µs wrong; update it, or {_USE_TIMESTAMPS}"
             )
         elif self._has_all_places(interval.places):
-            # The interval is x_first - x_second.
-            sign = -1 if channels == self._channels else 1
-            return Measurement(fold(sign * interval.time_ps / PS_PER_S, 1.0))
+            sign = 1 if channels == self._channels else -1
+            return from_interval(self._link, sign * interval.time_ps / PS_PER_S)
         return None
 
     def _has_all_places(self, places: int) -> bool:

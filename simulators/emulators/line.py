@@ -11,24 +11,20 @@ import tty
 from collections.abc import Callable
 from pathlib import Path
 
+from simulators.emulators.host import Host
 from simulators.emulators.interfaces import Emulator
 
-# In real seconds.
 _LOOK_FOR_PROGRAM_S = 0.02
-_MIN_WAIT_S = 0.002
-_MAX_WAIT_S = 0.25
+"""In real seconds."""
 
 
-class EmulatedLine:
+class EmulatedLine(Host):
     def __init__(self, emulator: Emulator, path: Path, now_s: Callable[[], float], speed: float) -> None:
+        super().__init__(emulator, now_s, speed)
         self.address = str(path)
-        self._emulator = emulator
         self._path = path
-        self._now_s = now_s
-        self._speed = speed
         self._master: int | None = None
         self._in_use = False
-        self._wake = asyncio.Event()
 
     def plug(self) -> None:
         if self._master is not None:
@@ -57,26 +53,9 @@ class EmulatedLine:
         os.close(self._master)
         self._master = None
 
-    async def run(self) -> None:
-        """Serves until cancelled, and then unplugs."""
-        loop = asyncio.get_running_loop()
-        self.plug()
-        try:
-            while True:
-                self._wake.clear()
-                self._exchange()
-                timer = loop.call_later(self._wait_s(), self._wake.set)
-                try:
-                    await self._wake.wait()
-                finally:
-                    timer.cancel()
-        finally:
-            self.unplug()
-
     def _wait_s(self) -> float:
         looking = self._master is not None and not self._in_use
-        due_in_s = (self._emulator.next_output_s() - self._now_s()) / self._speed
-        return max(_MIN_WAIT_S, min(due_in_s, _LOOK_FOR_PROGRAM_S if looking else _MAX_WAIT_S))
+        return min(super()._wait_s(), _LOOK_FOR_PROGRAM_S) if looking else super()._wait_s()
 
     def _exchange(self) -> None:
         master, now_s = self._master, self._now_s()

@@ -1,31 +1,49 @@
 """Which emulator stands in for each `model` of the site file. A new instrument is one row here."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from clockchoir.errors import ConfigError
 from clockchoir.site_links import Link
+from simulators.emulators.host import Host
 from simulators.emulators.interfaces import ClockEmulator, Emulator, Oscillator, Signal
+from simulators.emulators.keysight53230a import Keysight53230aEmulator, Keysight53230aSwitches
+from simulators.emulators.line import EmulatedLine
+from simulators.emulators.printers import Hp53131aEmulator, Hp53131aSwitches, LinesEmulator, LinesSwitches
+from simulators.emulators.prs10 import Prs10Emulator, Prs10Switches
+from simulators.emulators.sa5x import Sa5xEmulator, Sa5xSwitches
 from simulators.emulators.sa45s import Sa45sEmulator, Sa45sSwitches
+from simulators.emulators.sr620 import Sr620Emulator, Sr620Switches
+from simulators.emulators.tcp import EmulatedSocket
 from simulators.emulators.ticc import TiccEmulator
 from simulators.emulators.ticc_printer import TiccSwitches
 
 # Each row is the emulator and the dataclass of its switches.
 CLOCK_EMULATORS: dict[str, tuple[Callable[..., ClockEmulator], type]] = {
     "sa45s": (Sa45sEmulator, Sa45sSwitches),
+    "sa65": (Sa45sEmulator, Sa45sSwitches),
+    "sa5x": (Sa5xEmulator, Sa5xSwitches),
+    "prs10": (Prs10Emulator, Prs10Switches),
 }
 
 COUNTER_EMULATORS: dict[str, tuple[Callable[..., Emulator], type]] = {
     "ticc": (TiccEmulator, TiccSwitches),
+    "53230a": (Keysight53230aEmulator, Keysight53230aSwitches),
+    "53131a": (Hp53131aEmulator, Hp53131aSwitches),
+    "sr620": (Sr620Emulator, Sr620Switches),
+    "lines": (LinesEmulator, LinesSwitches),
 }
+
+_ON_TCP = {"53230a"}
 
 
 def make_clock_emulator(
     model: str, oscillator: Oscillator, *, warm_up_s: float, **switches: Any
 ) -> ClockEmulator:
-    """The clock is powered on at time 0, with no steer."""
+    """The clock is powered on at time 0, with no steer. Give each of a site its own `unit`."""
     if model not in CLOCK_EMULATORS:
         raise ConfigError(f"no clock {model!r} can be emulated; use one of {', '.join(CLOCK_EMULATORS)}")
     build, settings = CLOCK_EMULATORS[model]
@@ -42,3 +60,10 @@ def make_counter_emulator(
         )
     build, settings = COUNTER_EMULATORS[link.model]
     return build(link, at, to, rng, settings(**switches))
+
+
+def make_host(model: str, emulator: Emulator, path: Path, now_s: Callable[[], float], speed: float) -> Host:
+    """A loopback socket for a model that is on the network, or else a pseudo-terminal at `path`."""
+    if model in _ON_TCP:
+        return EmulatedSocket(emulator, now_s, speed)
+    return EmulatedLine(emulator, path, now_s, speed)

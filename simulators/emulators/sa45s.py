@@ -1,11 +1,11 @@
-"""A Microchip SA.45s as its serial port shows it."""
+"""A Microchip SA.45s or SA65 as its serial port shows it."""
 
 import math
 import re
 from dataclasses import dataclass
 
+from simulators.emulators.clock import ClockSwitches, EmulatedClock, xor_hex
 from simulators.emulators.interfaces import Oscillator
-from simulators.emulators.outbox import Outbox
 
 MODE_BITS = {"A": 0x01, "M": 0x04, "S": 0x08, "D": 0x10, "U": 0x20, "C": 0x40}
 _PPS_MODES = MODE_BITS["M"] | MODE_BITS["S"] | MODE_BITS["D"]
@@ -14,55 +14,50 @@ _SHORTCUTS = {"6": "6", "^": "^", "S": "S", "?": "?"} | {letter: f"{letter}?" fo
 _MAX_COMMAND_BYTES = 64
 _MAX_JUMP_E15 = 20_000_000
 _CARRIER_PERIOD_S = 100e-9
+"""The pulse is divided from the carrier, so it moves by whole cycles."""
 
 
 @dataclass(frozen=True)
-class Sa45sSwitches:
+class Sa45sSwitches(ClockSwitches):
     """The unit's stored state, and each behaviour that its manuals leave open."""
 
     modes: str = ""
     """The letters of the modes that are on, such as "DC"."""
-    serial: str = "2401CS00001"
     firmware: str = "1.09"
-    reply_delay_s: float = 0.0
     echoes: bool = False
     pads_with_nul: bool = False
     answers_blank_line: bool = False
     answers_abort: bool = False
+    renames_fields: bool = False
     truncates_steer: bool = False
     applies_fine_steer: bool = False
     """Digits below 1e-12 take effect."""
-    steer_sign: int = 1
     steer_limit: float = 2e-6
-    ignores_steer: bool = False
     takes_steer_unlocked: bool = True
     steer_survives_alarm: bool = True
     jump_breaks_lock: bool = False
-    phase_sign: int = 1
 
 
-class Sa45sEmulator:
+class Sa45sEmulator(EmulatedClock):
     def __init__(self, oscillator: Oscillator, warm_up_s: float, switches: Sa45sSwitches) -> None:
-        self.nonvolatile_writes = 0
-        self.alarms = 0
-        self._oscillator = oscillator
-        self._warm_up_s = warm_up_s
         self._switches = switches
+        if unknown := set(switches.modes) - MODE_BITS.keys():
+            raise ValueError(f"modes has {min(unknown)!r}; use letters of {''.join(MODE_BITS)}")
         self._mode = sum(MODE_BITS[letter] for letter in set(switches.modes))
         self._stored = {"D": "10", "U": "3300,300", "m": "20", ">": "1"}
         self._calibration_e15 = 0
-        self._in_force = 0.0
-        self._outbox = Outbox()
-        self._powered = False
-        self.power_on(0.0)
+        super().__init__(oscillator, warm_up_s, switches)
 
-    def power_on(self, now_s: float) -> None:
-        if self._powered:
-            return
-        self._powered = True
-        self._count_from_s = now_s
-        self._lock_s = now_s + self._warm_up_s
-        self._now_s = now_s
+    def lose_lock(self, now_s: float, alarms: int = 0) -> None:
+        """An alarm restarts the acquisition, which the firmware records in its non-volatile memory."""
+        self.alarms = alarms
+        self.nonvolatile_writes += 1
+        if not self._switches.steer_survives_alarm:
+            self._steer_e15 = 0
+        super().lose_lock(now_s)
+
+    def _boot(self) -> None:
+        self._count_from_s = self._now_s
         self._steer_e15 = 0
         self._cable_delay = "0"
         self._command: str | None = None
@@ -70,102 +65,47 @@ class Sa45sEmulator:
         self._sync_deadline_s = math.inf
         self._deferred = b""
         self.alarms = 0
-        self._advance(now_s)
 
-    def power_off(self, now_s: float) -> None:
-        self._powered = False
-        self._outbox.cancel_after(now_s)
-        self._apply_steer(now_s)
+    def _next_event_s(self) -> float:
+        return min(self._sync_s, self._next_second_s if self._has("D") or self._has("S") else math.inf)
 
-    def lose_lock(self, now_s: float, alarms: int = 0) -> None:
-        """An alarm restarts the acquisition, which the firmware records in its non-volatile memory."""
-        self.alarms = alarms
-        self.nonvolatile_writes += 1
-        self._lock_s = now_s + self._warm_up_s
-        if not self._switches.steer_survives_alarm:
-            self._steer_e15 = 0
-        self._advance(now_s)
-
-    def opened(self, now_s: float) -> None:
-        """The clock has no modem lines and notices nothing."""
-
-    def output(self, now_s: float) -> bytes:
-        self._advance(now_s)
-        return self._outbox.take(now_s)
-
-    def next_output_s(self) -> float:
-        if not self._powered:
-            return self._outbox.next_s
-        lock_s = math.inf if self._locked else self._lock_s
-        second_s = math.floor(self._now_s) + 1 if self._has("D") or self._has("S") else math.inf
-        return min(self._outbox.next_s, self._sync_s, lock_s, second_s)
-
-    def receive(self, data: bytes, now_s: float) -> None:
-        if not self._powered:
-            return
-        self._advance(now_s)
+    def _hear(self, data: bytes) -> None:
         for index, byte in enumerate(data):
             if self._sync_s < math.inf:
                 # Busy with a sync, the firmware leaves its input in the receive buffer.
                 self._deferred = (self._deferred + data[index:])[:_MAX_COMMAND_BYTES]
                 break
             if self._switches.echoes:
-                self._outbox.put(bytes([byte]), now_s)
+                self._outbox.put(bytes([byte]), self._now_s)
             self._take(chr(byte))
-        self._apply_steer(now_s)
-
-    @property
-    def _locked(self) -> bool:
-        return self._powered and self._now_s >= self._lock_s
 
     def _has(self, letter: str) -> bool:
         return bool(self._mode & MODE_BITS[letter])
 
-    def _advance(self, now_s: float) -> None:
-        if not self._powered:
-            return
-        new_second = math.floor(now_s) > math.floor(self._now_s)
-        self._now_s = now_s
-        if new_second and self._locked:
+    def _run(self, seconds: int) -> None:
+        if seconds > 0 and self._locked:
             if self._has("S"):
-                self._jam_pps()
-            elif self._has("D") and (lead_s := self._lead_s()) is not None:
+                self._jam_pps(_CARRIER_PERIOD_S)
+            elif self._has("D") and (lead_s := self._lead_s(self._now_s)) is not None:
                 self._set_steer(round(-lead_s / int(self._stored["D"]) * 1e12) * 1000)
-        self._apply_steer(now_s)
-        if now_s >= self._sync_s:
-            jammed = self._jam_pps()
-            if jammed or now_s >= self._sync_deadline_s:
+        if self._now_s >= self._sync_s:
+            jammed = self._jam_pps(_CARRIER_PERIOD_S)
+            if jammed or self._now_s >= self._sync_deadline_s:
                 self._sync_s = math.inf
                 self._reply("S" if jammed else "E")
                 deferred, self._deferred = self._deferred, b""
-                self.receive(deferred, now_s)
+                self._hear(deferred)
             else:
-                self._sync_s = min(math.floor(now_s) + 1, self._sync_deadline_s)
-
-    def _lead_s(self) -> float | None:
-        """How far the 1PPS output is ahead of the nearest input pulse."""
-        pulse_s = self._oscillator.pps_input_s(self._now_s)
-        return None if pulse_s is None else math.remainder(self._oscillator.phase_s(self._now_s) - pulse_s, 1)
-
-    def _jam_pps(self) -> bool:
-        lead_s = self._lead_s()
-        if lead_s is not None:
-            # The pulse is divided from the carrier, so it moves by whole cycles.
-            self._oscillator.shift_phase(-round(lead_s / _CARRIER_PERIOD_S) * _CARRIER_PERIOD_S, self._now_s)
-        return lead_s is not None
+                self._sync_s = min(self._next_second_s, self._sync_deadline_s)
 
     @property
     def _steer_e12(self) -> int:
         size = (abs(self._steer_e15) + (0 if self._switches.truncates_steer else 500)) // 1000
         return size if self._steer_e15 >= 0 else -size
 
-    def _apply_steer(self, now_s: float) -> None:
+    def _tuning(self) -> float:
         steer_e15 = self._steer_e15 if self._switches.applies_fine_steer else self._steer_e12 * 1000
-        total = self._switches.steer_sign * (steer_e15 + self._calibration_e15) / 1e15
-        in_force = total if self._locked else 0.0
-        if in_force != self._in_force:
-            self._in_force = in_force
-            self._oscillator.set_steer(in_force, now_s)
+        return (steer_e15 + self._calibration_e15) / 1e15
 
     def _set_steer(self, steer_e15: int) -> None:
         limit_e15 = round(self._switches.steer_limit * 1e15)
@@ -190,7 +130,7 @@ class Sa45sEmulator:
             elif command == _with_checksum(command[:-3]):
                 self._execute(command[:-3])
             else:
-                self._outbox.put(b"*\r\n", self._now_s + self._switches.reply_delay_s)
+                self._send("*\r\n")
         elif len(self._command) < _MAX_COMMAND_BYTES:
             self._command += character
 
@@ -198,10 +138,10 @@ class Sa45sEmulator:
         line = (_with_checksum(text) if self._has("C") else text) + "\r\n"
         if self._switches.pads_with_nul:
             line = f"\0{line}\0"
-        self._outbox.put(line.encode(), max(not_before_s, self._now_s + self._switches.reply_delay_s))
+        self._send(line, not_before_s)
 
     def _execute(self, command: str) -> None:
-        next_second_s = math.floor(self._now_s) + 1
+        next_second_s = self._next_second_s
         if command == "S":
             self._sync_s, self._sync_deadline_s = next_second_s, self._now_s + 3
         elif command == "T?":
@@ -217,7 +157,9 @@ class Sa45sEmulator:
 
     def _answer(self, command: str) -> str:
         if command == "6":
-            return _HEADER
+            return _HEADER.lower() if self._switches.renames_fields else _HEADER
+        if command in ("MM", "Mm") and self._switches.firmware < "1.08":
+            return "?"
         if command == "^":
             return self._telemetry()
         if match := re.fullmatch(r"F(?:\?|([AD])([-+]?[0-9]+))", command):
@@ -261,7 +203,7 @@ class Sa45sEmulator:
         if self._mode != before:
             self.nonvolatile_writes += 1
             if letter == "D":
-                self._jam_pps()
+                self._jam_pps(_CARRIER_PERIOD_S)
 
     def _stored_setting(self, key: str, value: str) -> str:
         if value != "?":
@@ -277,14 +219,18 @@ class Sa45sEmulator:
         status = 0 if locked else min(8, math.ceil(8 * (self._lock_s - self._now_s) / (self._warm_up_s or 1)))
         phase = disciplined = "---"
         if self._has("D") or self._has("M"):
-            lead_s = self._lead_s()
-            phase = "NEEDREFPPS" if lead_s is None else str(round(self._switches.phase_sign * lead_s * 1e9))
+            phase_ns = self._metered_ns()
+            if phase_ns is None:
+                phase = "NEEDREFPPS"
+            else:
+                # Beyond a microsecond it only counts carrier cycles.
+                phase = str(round(phase_ns) if abs(phase_ns) < 1000 else 100 * round(phase_ns / 100))
             if self._has("D"):
-                disciplined = "2" if lead_s is None else str(int(abs(lead_s) * 1e9 < int(self._stored["m"])))
+                disciplined = "2" if phase_ns is None else str(int(abs(phase_ns) < int(self._stored["m"])))
         fields = (
             status,
             f"0x{self.alarms:04X}",
-            self._switches.serial,
+            self._switches.serial or f"2401CS{self._switches.unit:05d}",
             f"0x{self._mode:04X}",
             "3310,0.95,1.480,12.90,1.002,27.15" if locked else "12,0.70,1.250,19.50,0.410,25.00",
             self._steer_e12,
@@ -299,7 +245,4 @@ class Sa45sEmulator:
 
 
 def _with_checksum(text: str) -> str:
-    total = 0
-    for character in text:
-        total ^= ord(character)
-    return f"{text}*{total:02X}"
+    return f"{text}*{xor_hex(text)}"

@@ -1,4 +1,4 @@
-"""What every driver must do, against its emulator, through a pseudo-terminal."""
+"""What every driver must do, against its emulator, through a pseudo-terminal or a socket."""
 
 import math
 import subprocess
@@ -32,6 +32,8 @@ async def test_a_device_without_model_or_port_is_refused():
         await open_counter(make_link(model=None))
     with pytest.raises(ConfigError, match="a-b has no port"):
         await open_counter(make_link())
+    with pytest.raises(ConfigError, match="come from clock a"):
+        await open_counter(make_link(model="phase_meter"))
 
 
 @pytest.mark.parametrize("model", CLOCK_DRIVERS)
@@ -82,9 +84,10 @@ async def test_clock(model, tmp_path):
 @pytest.mark.parametrize("model", COUNTER_DRIVERS)
 @pytest.mark.parametrize("dmtd", [None, BELOW, ABOVE])
 async def test_counter(model, dmtd, tmp_path):
-    link = make_link(model=model, port=str(tmp_path / "counter"), dmtd=dmtd)
+    link = make_link(model=model, dmtd=dmtd)
     emulator = registry.make_counter_emulator(link, lambda t: 5e-9, lambda t: 30e-9, np.random.default_rng(1))
-    async with serving(emulator, tmp_path / "counter") as (line, _):
+    async with serving(emulator, tmp_path / "counter", model=model) as (line, _):
+        link = make_link(model=model, dmtd=dmtd, port=line.address)
         for _ in range(2):
             counter, port = await open_counter(link)
             await counter.start()
@@ -92,11 +95,12 @@ async def test_counter(model, dmtd, tmp_path):
                 assert (await counter.read()).offset_s == pytest.approx(25e-9, abs=5 * link.rms_noise_s)
             assert counter.problem is None
             line.unplug()
-            with pytest.raises(DeviceError, match="gone"):
+            with pytest.raises(DeviceError, match=line.address):
                 while True:
                     await counter.read()
             await port.close()
+            with pytest.raises(DeviceError, match=line.address):
+                await open_counter(link)
             line.plug()
     assert emulator.nonvolatile_writes == 0
-    if model == "ticc":
-        assert emulator.bytes_received == 0
+    assert getattr(emulator, "bytes_received", 0) == 0

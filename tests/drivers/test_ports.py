@@ -1,8 +1,10 @@
 import asyncio
 import errno
 import os
+import termios
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import serial
 from hypothesis import given
@@ -10,8 +12,10 @@ from hypothesis import strategies as st
 from serial.rfc2217 import PortManager
 
 from clockchoir.errors import ConfigError, DeviceError
-from drivers import PortSettings, open_port, ports
+from drivers import PortSettings, open_clock, open_counter, open_port, ports
 from drivers.lines import GARBLED, LineSplitter
+from simulators.emulators.registry import make_clock_emulator, make_counter_emulator
+from tests.drivers.bench import FakeOscillator, make_link, serving
 
 SETTINGS = PortSettings(baud=57600)
 EVERY_BYTE = bytes(range(256))
@@ -95,6 +99,41 @@ async def test_a_serial_server_carries_every_byte_until_it_hangs_up(scheme):
         await port.close()
     with pytest.raises(DeviceError, match="cannot connect"):
         await open_port(address, SETTINGS)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("scheme", ["socket", "rfc2217"])
+async def test_a_clock_is_steered_through_a_serial_server(scheme):
+    oscillator, far_end = FakeOscillator(), serial.serial_for_url("loop://", baudrate=300)
+    emulator = make_clock_emulator("prs10", oscillator, warm_up_s=0, sends_xon=True)
+
+    async def serve(reader, writer):
+        telnet = PortManager(far_end, SimpleNamespace(write=writer.write)) if scheme == "rfc2217" else None
+        while data := await reader.read(1000):
+            emulator.receive(b"".join(telnet.filter(data)) if telnet else data, 10.0)
+            reply = emulator.output(10.0)
+            writer.write(b"".join(telnet.escape(reply)) if telnet else reply)
+        writer.close()
+
+    async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
+        clock, port = await open_clock("prs10", f"{scheme}://127.0.0.1:{server.sockets[0].getsockname()[1]}")
+        assert await clock.start() == "PRS10 00001, firmware 3.24"
+        assert await clock.steer(-245e-12) == (await clock.poll()).steer
+        await port.close()
+    assert (oscillator.steer, clock.dropped_lines) == (-245e-12, 0)
+    assert far_end.baudrate == (9600 if scheme == "rfc2217" else 300)
+
+
+@pytest.mark.parametrize(("baud", "speed"), [(None, termios.B9600), (19200, termios.B19200)])
+async def test_a_link_sets_the_baud_rate(baud, speed, tmp_path):
+    link = make_link(model="sr620", port=str(tmp_path / "counter"), baud=baud)
+    emulator = make_counter_emulator(link, lambda t: 0.0, lambda t: 0.0, np.random.default_rng(1))
+    async with serving(emulator, tmp_path / "counter"):
+        _, port = await open_counter(link)
+        other = os.open(link.port, os.O_RDWR | os.O_NOCTTY)
+        assert termios.tcgetattr(other)[4] == speed
+        os.close(other)
+        await port.close()
 
 
 async def test_a_flood_is_not_stored(monkeypatch):

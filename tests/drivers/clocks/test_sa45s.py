@@ -1,6 +1,9 @@
 import asyncio
+import itertools
 import math
+import re
 
+import numpy as np
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
@@ -103,6 +106,43 @@ async def test_a_clock_that_steers_itself_is_refused_and_left_alone(modes, remed
     with pytest.raises(DeviceSetupError):
         await bench.clock.steer(1e-12)
     assert (bench.emulator.nonvolatile_writes, bench.oscillator.steers) == (0, [])
+
+
+@pytest.mark.parametrize(
+    ("modes", "phase_meter", "commands", "words"),
+    [
+        ("", False, [], ""),
+        ("M", False, [], ""),
+        ("M", True, [], ""),
+        ("", True, [b"!MM"], "turn phase measurement on"),
+        ("DA", False, [b"!Ma", b"!Md"], "turn analog tuning off; turn disciplining off"),
+        ("D", True, [b"!MM"], "turn disciplining off and turn phase measurement on"),
+        ("DC", False, [b"!Md*29"], "turn disciplining off"),
+    ],
+)
+async def test_only_a_difference_in_stored_modes_is_written(modes, phase_meter, commands, words):
+    bench = Bench(modes=modes)
+    clock = Sa45s(bench.port, phase_meter=phase_meter)
+    if commands:
+        with pytest.raises(DeviceSetupError, match=re.escape(commands[-1].decode())):
+            await clock.start()
+    assert "2401CS00001" in await clock.identify()
+    assert "; ".join(await clock.stored_mode_changes(phase_meter)) == words
+    assert bench.emulator.nonvolatile_writes == 0
+    assert "; ".join(await clock.apply_stored_modes(phase_meter)) == words
+    assert await clock.apply_stored_modes(phase_meter) == []
+    assert [each.strip() for each in bench.port.written if re.match(rb"!M\w", each)] == commands
+    assert bench.emulator.nonvolatile_writes == len(commands)
+    assert await clock.start()
+
+
+async def test_old_firmware_has_no_phase_meter():
+    bench = Bench(firmware="1.03")
+    clock = Sa45s(bench.port, phase_meter=True)
+    for attempt in (clock.start(), clock.apply_stored_modes(True)):
+        with pytest.raises(DeviceSetupError, match=r"needs 1\.08 or later"):
+            await attempt
+    assert bench.emulator.nonvolatile_writes == 0
 
 
 async def test_a_clock_that_ignores_steering_says_so():
@@ -219,6 +259,32 @@ def test_real_telemetry_parses(shared, capture):
             "temperature_c": 27.22,
         }
     )
+
+
+def test_a_real_clock_slows_down_after_it_reads_a_positive_phase(capture):
+    """So Phase is x_clock - x_input, if a positive steer raises the frequency."""
+    by_second = {now.time_of_day_s: now for now in map(protocol.parse_telemetry, capture[5:100])}
+    pairs = [
+        (now.phase_ns, by_second[s + 2].steer_steps) for s, now in by_second.items() if s + 2 in by_second
+    ]
+    assert len(pairs) > 30
+    assert np.corrcoef(np.transpose(pairs))[0, 1] < -0.7
+
+
+async def test_no_real_phase_is_given_twice(capture):
+    def answer(data):
+        fields = line.split(",")
+        fields[3] = "0x0004"
+        return (",".join(fields) if data == b"!^\r\n" else "Status,Alarm,SN").encode() + b"\r\n"
+
+    clock, lines = Sa45s(FakePort(answer), phase_meter=True), capture[5:100]
+    given_ns = []
+    for line in lines:  # noqa: B007
+        if (phase_s := (await clock.poll()).phase_s) is not None:
+            given_ns.append(round(-phase_s * 1e9))
+    shown_ns = [int(each) for each, _ in itertools.groupby(line.split(",")[12] for line in lines)]
+    assert given_ns == shown_ns[1:]
+    assert len(given_ns) < 0.6 * len(lines)
 
 
 @pytest.mark.parametrize("chunk", [1, 13, 4096])

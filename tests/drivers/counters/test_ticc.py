@@ -112,6 +112,21 @@ def test_every_firmware_and_mode_that_can_serve(switches, offset_s):
     assert joined_ns and joined_ns == offsets_ns[-len(joined_ns) :]
 
 
+@pytest.mark.parametrize("dmtd", [BELOW, ABOVE])
+@pytest.mark.parametrize(
+    ("firmware", "mode"),
+    [(firmware, mode) for firmware in FIRMWARES for mode in ("timestamp", "interval", "timelab", "debug")]
+    + [("2025b", "binary")],
+)
+def test_every_firmware_and_mode_serves_a_dmtd(firmware, mode, dmtd):
+    offsets_ns, decoder = decode(
+        emulate(seconds=15, keys={"dmtd": dmtd}, firmware=firmware, mode=mode), dmtd=dmtd
+    )
+    assert len(offsets_ns) >= 20
+    assert offsets_ns == pytest.approx([25] * len(offsets_ns), abs=1e-6)
+    assert (decoder.dropped_lines, decoder.problem) == (0, None)
+
+
 def test_time_runs_on_through_a_wrap():
     measurements = TiccDecoder(make_link()).feed(emulate(wrap=1))
     assert np.diff([each.device_time_s for each in measurements]) == pytest.approx(1)
@@ -162,7 +177,7 @@ def test_ringing_and_lost_digits_are_dropped():
             "more than a second",
         ),
         (emulate(mode="interval", firmware="2025a", borrow_bug=True), {}, "1 µs wrong"),
-        (emulate(mode="interval", keys={"dmtd": BELOW}), {"dmtd": BELOW}, "beat period"),
+        (emulate(lambda t: 0.3, mode="interval"), {"dmtd": BELOW}, "longer than a beat"),
         (emulate(), {"dmtd": BELOW}, "at 1 Hz, not 10 Hz"),
         (emulate(keys={"dmtd": BELOW}), {}, "10 Hz.*dmtd table"),
         (text(*["5.00000000000 chA"] * 9), {}, "input A do not advance"),

@@ -1,0 +1,61 @@
+"""Keysight 53230A or 53220A, by SCPI on a raw TCP socket."""
+
+import re
+
+from clockchoir.errors import DeviceError
+from clockchoir.site_links import Link
+from drivers.counters.intervals import IntervalCounter, parse_number
+from drivers.dialogue import Dialogue
+from drivers.interfaces import Measurement, Port
+from drivers.ports import PortSettings
+
+SETTINGS = PortSettings(baud=9600)
+"""It has no serial port; these serve only an adapter that makes it look like one."""
+MEASUREMENT_TIMEOUT_S = 3
+REPLY_TIMEOUT_S = MEASUREMENT_TIMEOUT_S + 2.0
+
+
+def _parse_identity(text: str) -> str | None:
+    return text if re.search(r", *532[23]0A *,", text) else None
+
+
+def _parse_error(text: str) -> tuple[int, str] | None:
+    match = re.fullmatch(r"([-+]?\d{1,5}) *,(.*)", text)
+    return (int(match[1]), match[2]) if match else None
+
+
+class _ScpiDialogue(Dialogue):
+    def _clean(self, line: str) -> str:
+        return super()._clean(re.sub(r"^(?:\w+> *)+", "", line))
+
+
+class Keysight53230a(IntervalCounter):
+    def __init__(self, port: Port, link: Link, reply_timeout_s: float = REPLY_TIMEOUT_S) -> None:
+        super().__init__(port, link)
+        remedy = "check that this is a 53230A's SCPI socket, socket://HOST:5025, and that no one else uses it"
+        self._dialogue = _ScpiDialogue(port, [("*IDN?", _parse_identity)], "\n", reply_timeout_s, remedy)
+
+    @property
+    def dropped_lines(self) -> int:
+        return super().dropped_lines + self._dialogue.dropped_lines
+
+    async def start(self) -> None:
+        # An earlier client may have left it waiting for an edge. In lower case, no CSAC acts on it.
+        self._dialogue.tell("abort")
+        # CONF turns the automatic level on, which pulses defeat, so the levels come after it.
+        commands = ["*RST;*CLS", "CONF:TINT (@1),(@2)", f"SYST:TIM {MEASUREMENT_TIMEOUT_S}"]
+        impedance = "50" if self._link.terminated else "1E6"
+        for number in (1, 2):
+            settings = ("COUP DC", f"IMP {impedance}", "SLOP POS", f"LEV {self._link.trigger_v:g}")
+            commands += [f"INP{number}:{setting}" for setting in settings]
+        code, text = await self._dialogue.ask("SYST:ERR?", _parse_error, first=commands)
+        if code:
+            raise DeviceError(
+                f"{self._port.name}: the counter refuses its set-up ({code},{text}); "
+                "check the link's trigger_v, and the counter's display"
+            )
+
+    async def read(self) -> Measurement:
+        while True:
+            if measurement := self._take_interval(await self._dialogue.ask("READ?", parse_number)):
+                return measurement

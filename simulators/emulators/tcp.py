@@ -1,0 +1,101 @@
+"""Serves one emulator on a loopback TCP port, as its own network interface or a serial server would."""
+
+import asyncio
+import contextlib
+import socket
+from collections.abc import Callable
+
+from simulators.emulators.host import Host
+from simulators.emulators.interfaces import Emulator
+
+_LOOPBACK = "127.0.0.1"
+
+
+class EmulatedSocket(Host):
+    """A new client takes the place of the old one."""
+
+    def __init__(self, emulator: Emulator, now_s: Callable[[], float], speed: float) -> None:
+        super().__init__(emulator, now_s, speed)
+        self.address = ""
+        self._number = 0
+        self._server: socket.socket | None = None
+        self._client: socket.socket | None = None
+        self._plugged = False
+        self._loop: asyncio.AbstractEventLoop | None = None
+
+    def plug(self) -> None:
+        self._server = self._server or self._bind()
+        self._server.listen()
+        self._plugged = True
+        self._wake.set()
+
+    def unplug(self) -> None:
+        if self._plugged:
+            self._plugged = False
+            self._close(self._client)
+            self._close(self._server)
+            self._client = self._server = None
+            # Bound but not listening, it refuses clients and keeps its number from other programs.
+            self._server = self._bind()
+
+    async def run(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        try:
+            await super().run()
+        finally:
+            self._close(self._server)
+            self._server = self._loop = None
+
+    def _bind(self) -> socket.socket:
+        server = socket.socket()
+        server.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        server.setblocking(False)
+        server.bind((_LOOPBACK, self._number))
+        self._number = server.getsockname()[1]
+        self.address = f"socket://{_LOOPBACK}:{self._number}"
+        return server
+
+    def _close(self, endpoint: socket.socket | None) -> None:
+        if endpoint:
+            if self._loop:
+                self._loop.remove_reader(endpoint)
+            endpoint.close()
+
+    def _exchange(self) -> None:
+        now_s = self._now_s()
+        if self._plugged and self._server:
+            self._accept(self._server, now_s)
+        if self._client and (received := self._read(self._client)):
+            self._emulator.receive(received, now_s)
+        data = self._emulator.output(now_s)
+        if data and self._client:
+            # What does not fit is lost, as on a wire.
+            with contextlib.suppress(OSError):
+                self._client.send(data)
+
+    def _accept(self, server: socket.socket, now_s: float) -> None:
+        loop = asyncio.get_running_loop()
+        loop.add_reader(server, self._wake.set)
+        try:
+            client, _ = server.accept()
+        except OSError:
+            return
+        self._close(self._client)
+        self._client = client
+        client.setblocking(False)
+        client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        loop.add_reader(client, self._wake.set)
+        self._emulator.output(now_s)  # Sent while nobody listened.
+        self._emulator.opened(now_s)
+
+    def _read(self, client: socket.socket) -> bytes:
+        try:
+            if data := client.recv(4096):
+                return data
+        except BlockingIOError:
+            return b""
+        except OSError:
+            pass
+        self._close(client)
+        self._client = None
+        return b""
