@@ -31,6 +31,8 @@ def _obstacles(scenario: Scenario) -> Iterator[str]:
         yield f"a DMTD's whole cycles (links[{dmtds[0]}].dmtd in {scenario.site_path.name})"
     if truth.faults:
         yield f"faults (faults[0] is {truth.faults[0].kind})"
+    if swapped := [label for label, link in truth.links.items() if link.swapped]:
+        yield f"swapped cables (links.{swapped[0]}.swapped)"
     if truth.start == "cold":
         yield 'acquisition (start = "cold")'
     if (states := sum(state_sizes(site).values())) > MAX_STATES:

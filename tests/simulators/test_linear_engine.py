@@ -171,6 +171,7 @@ def chain(count):
         ),
         ({}, {"faults": [{"kind": "gnss_outage"}]}, "gnss_outage"),
         ({}, {"start": "cold"}, "cold"),
+        ({}, {"links": {"a-b": {"swapped": True}}}, "swapped"),
         ({}, {"receivers": {"G": {"recording": {"file": "gap.txt"}}}}, r"receivers\.G\.recording has a gap"),
         (chain(400), {}, "1598 states.*limit is 1500"),
     ],
