@@ -3,14 +3,15 @@
 import zlib
 from functools import cached_property
 from typing import Annotated, Literal
-from urllib.parse import urlsplit
 
-from pydantic import Field, field_validator
+from pydantic import Field
 
 from clockchoir.catalog import CLOCK_MODELS, ClockModel
 from clockchoir.model import ClockNoise
 from clockchoir.schema import Name, NonNegative, Positive, Table, one_of
 from clockchoir.site_links import Link
+from clockchoir.site_mqtt import Mqtt
+from clockchoir.site_web import Web
 
 MAX_CLOCKS = 2000
 MAX_RECEIVERS = 32
@@ -21,24 +22,6 @@ Method = Literal["allan", "h2", "edge", "off"]
 Fractional = Annotated[float, Field(ge=0, le=1e-6)]
 Spread = Annotated[float, Field(ge=0, le=1e-3)]
 Offset = Annotated[float, Field(gt=-0.5, lt=0.5)]
-
-
-class Mqtt(Table):
-    url: str = "mqtt://127.0.0.1:1883"
-
-    @field_validator("url")
-    @classmethod
-    def _is_broker(cls, url: str) -> str:
-        if "@" in url:
-            raise ValueError("it holds a user name or password; keep credentials out of the site file")
-        try:
-            parts = urlsplit(url)
-            usable = parts.scheme in ("mqtt", "mqtts") and parts.hostname and parts.port != 0
-        except ValueError:
-            usable = False
-        if not usable or parts.path.strip("/") or parts.query:
-            raise ValueError(f"{url!r} is not a broker; write mqtt://HOST:PORT or mqtts://HOST:PORT")
-        return url
 
 
 class Sync(Table):
@@ -119,6 +102,7 @@ class Site(Table):
     name: Name
     interval_s: Annotated[float, Field(ge=0.01, le=3600)] = 1.0
     mqtt: Mqtt = Mqtt()
+    web: Web = Web()
     sync: Sync = Sync()
     tracking: Tracking = Tracking()
     clocks: Annotated[dict[Name, Clock], Field(min_length=1, max_length=MAX_CLOCKS)]
@@ -142,9 +126,9 @@ class Site(Table):
 
     @cached_property
     def slew_limit(self) -> float:
-        """Leaves every clock at least half of its range for its own frequency error."""
+        """A slew to the neighbours and one to GNSS may add up, and must leave room for frequency error."""
         ranges = [min(c.max_steer, c.device.steer_range) for c in self.clocks.values() if c.device]
-        return min([self.sync.max_slew, *(steer_range / 2 for steer_range in ranges)])
+        return min([self.sync.max_slew, *(steer_range / 3 for steer_range in ranges)])
 
     @cached_property
     def fingerprint(self) -> str:

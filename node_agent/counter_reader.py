@@ -46,7 +46,7 @@ class CounterReader:
                 counter, port = await open_counter(self.link)
                 try:
                     self._dropped_before, self._counter = self.dropped_lines, counter
-                    self._lags_s.clear()
+                    self.restart()
                     await counter.start()
                     self._failure = None
                     while True:
@@ -79,7 +79,7 @@ class CounterReader:
         return min(readings, key=lambda reading: abs(reading.age_s), default=None)
 
     def restart(self) -> None:
-        """Our own time has jumped."""
+        """The counter's time, or our own, has jumped."""
         self._lags_s.clear()
         self._waiting.clear()
         self._heard_s = self._now_s()

@@ -128,7 +128,10 @@ class Membership:
         elif not settled and not partners and any(v.theirs.settled and v.state in _USABLE for _, v in heard):
             self.leave(NodeMode.ACQUIRING, "its neighbours settled without it")
         elif settled or self._has_come_to_rest():
-            if in_touch or (not self._neighbours and broadcast and epoch < broadcast.plan.until_epoch):
+            supervised_until = (
+                broadcast.plan.until_epoch if broadcast else self.joined_epoch + _SETTLE_EPOCHS // 2
+            )
+            if in_touch or (not self._neighbours and epoch < supervised_until):
                 self._machine.go(NodeMode.TRACKING, "keeping the ensemble's time")
             else:
                 self._machine.go(NodeMode.HOLDOVER, self._isolation())

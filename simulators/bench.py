@@ -47,6 +47,7 @@ class Bench:
         self._world = World(scenario)
         self._free_s: list[list[float]] = []
         self._receivers_s: list[list[float]] = []
+        self._reach(0)  # The first block can be slow, and must not stall the running rig.
         site = scenario.site
         self._receivers = {name: self._receiver_signal(name, n) for n, name in enumerate(site.receivers)}
         # Every 1PPS input is wired to the clock's own receiver, the first one, or else a perfect pulse.

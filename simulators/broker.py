@@ -3,8 +3,10 @@
 Run as a module, this file is that process.
 """
 
+import contextlib
 import importlib.util
 import logging
+import random
 import socket
 import threading
 from pathlib import Path
@@ -36,9 +38,13 @@ _CONSOLE = '[console]\nlisten = "127.0.0.1:0"\n'
 
 
 def free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return int(probe.getsockname()[1])
+    """Below the ephemeral range, in which a client that keeps retrying can end up connected to itself."""
+    for _ in range(100):
+        port = random.SystemRandom().randrange(20_000, 32_000)
+        with contextlib.suppress(OSError), socket.socket() as probe:
+            probe.bind(("127.0.0.1", port))
+            return port
+    raise UnavailableError("found no free port on 127.0.0.1 for a broker")
 
 
 def prepare(folder: Path) -> str:

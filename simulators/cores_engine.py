@@ -118,12 +118,7 @@ class CoresEngine:
     def _unsteered_readings_s(self, block: Block) -> Array:
         """NaN where a counter gives nothing."""
         site, time_s = self.site, block.time_s
-        phases_s = dict(
-            zip([*site.clocks, *site.receivers], [*block.free_s.T, *block.receivers_s.T], strict=True)
-        )
-        readings_s = block.link_noise_s.copy()
-        for column, link in zip(readings_s.T, site.links, strict=True):
-            column += phases_s[link.to] - phases_s[link.at]
+        readings_s = block.readings_s(site)
         for fault in self._scenario.faults("counter_outage", "gnss_outage"):
             if fault.kind == "gnss_outage":
                 hit = [link.to in site.receivers and fault.hits(link.to) for link in site.links]

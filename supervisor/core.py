@@ -150,7 +150,7 @@ class SupervisorCore:
         roster.advance(self._applied, gnss.trust_beside, loyal=gnss.proven or not self.site.receivers)
         heard = bool(roster.offsets_s)
         if heard:
-            self._heard_epoch, self._spread_s = epoch, max(map(abs, roster.offsets_s.values()))
+            self._heard_epoch, self._spread_s = epoch, roster.spread_s()
             if self._must_adopt or roster.timescale != timescale:
                 self._adopt(epoch)
         if not epoch % STALE_EPOCHS:

@@ -1,7 +1,6 @@
 """The ensemble against the receivers: gathers the readings, and feeds the filter those that are believed."""
 
 import math
-import statistics
 
 from clockchoir.ensemble_model import AGING, FREQUENCY, PHASE, EnsembleModel
 from clockchoir.guards import Guards
@@ -110,7 +109,10 @@ class Gnss:
             if not readings_s:
                 return
             self.estimator = Estimator(model, step.epoch, model.initial_covariance())
-            self.estimator.state[PHASE] = statistics.median_low(readings_s.values())
+            # The median, or of two the first.
+            self.estimator.state[PHASE] = min(
+                readings_s.values(), key=lambda one: sum(abs(one - other) for other in readings_s.values())
+            )
             self.start_epoch = step.epoch
             step.phase_s = step.frequency = 0.0
         estimator = self.estimator
@@ -137,7 +139,7 @@ class Gnss:
                     estimator.forget(index, source.distrust_since)
                     self.distrusted_since = source.distrust_since
                 source.distrust_since = None
-        if self.standoff_epoch is not None or ReceiverState.EXCLUDED in [s.state for s in self.sources]:
+        if self.standoff_epoch is not None or self._journal.alarms:
             self._follow_standoff(step.epoch)
 
     def _follow_standoff(self, epoch: int) -> None:
@@ -149,9 +151,9 @@ class Gnss:
             if not self.proven and len(heard) == 2 == len(excluded) + 1:
                 names = " and ".join(source.name for source in heard)
                 text = f"receivers {names} disagree from the start, and two cannot tell which is right"
-                self._journal.alarm(
-                    f"receiver {excluded[0]}", f"{text}; {excluded[0]} is left out; check offset_s"
-                )
+                self._journal.alarm("tie", f"{text}; {excluded[0]} is left out; check each offset_s")
+            elif not excluded:
+                self._journal.clear("tie")
             return
         if self.standoff_epoch is None:
             self.standoff_epoch = epoch

@@ -14,6 +14,7 @@ DETACH_EPOCHS = 60
 # After an outage the agents come back one by one, and are worth waiting for.
 _REGATHER_EPOCHS = 30
 _CLOSURE_ALARM_S = 1e-9
+_STILL_S = 1e-9
 
 
 class Roster:
@@ -66,6 +67,15 @@ class Roster:
             self._detach_strays(epoch)
         if not epoch % DETACH_EPOCHS and self.settled:
             self._check_closure([(pairs[index], values_s[index]) for index in self._inside])
+
+    def spread_s(self) -> float:
+        """How far from the mean any clock may be by the next epoch."""
+        spread_s = max(map(abs, self.offsets_s.values()))
+        if spread_s > _STILL_S:
+            estimates = [self.tracks[name].newest for name in self.offsets_s]
+            fastest = max(abs(e.steer - e.correction - e.hold_steer) for e in estimates if e)
+            spread_s += fastest * self._interval_s
+        return spread_s
 
     def _link_estimates(self, epoch: int) -> tuple[list[tuple[str, str]], list[float]]:
         pairs, values_s = [], []
@@ -134,6 +144,9 @@ class Roster:
             {(at, to): abs(s - self.offsets_s[to] + self.offsets_s[at]) for (at, to), s in links}
         )
         noise_s = max((link.rms_noise_s for link in self._graph.clock_links), default=0.0)
+        noise_s += (
+            max(c.noise.covariance(self._interval_s)[0, 0] for c in self._graph.site.clocks.values()) ** 0.5
+        )
         for (at, to), miss_s in misses_s.most_common(1):
             if miss_s > _CLOSURE_ALARM_S + 3 * noise_s:
                 self._journal.alarm(

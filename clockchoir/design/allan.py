@@ -8,37 +8,50 @@ from scipy.optimize import minimize
 from clockchoir.design.prediction import ClosedLoop, free_variance, receivers_variance
 from clockchoir.ensemble_model import EnsembleModel
 
-LONGEST_TAU_S = 1e5
+_LATEST_CROSSING_S = 1e6
 _TAUS_PER_DECADE = 3
 # A high power stands in for the worst ratio, and is smooth enough to minimise.
-_SHARPNESS = 12
+_SHARPNESS = 30
+# Even at time_weight = 0, halving the time error is worth 2 % of Allan deviation.
+_LEAST_TIME_WEIGHT = 0.03
 
 
 def envelope_variance(model: EnsembleModel, tau_s: float) -> float:
     return min(free_variance(model, tau_s), receivers_variance(model, tau_s))
 
 
+def _longest_tau_s(model: EnsembleModel) -> float:
+    """Far beyond where the receivers become steadier than the clocks.
+
+    There the Allan deviation is just the time error over tau, so a loop cannot win by being idle.
+    """
+    tau_s = 1.0
+    while tau_s < _LATEST_CROSSING_S and free_variance(model, tau_s) < receivers_variance(model, tau_s):
+        tau_s *= 2
+    return 100 * tau_s
+
+
 def solve(model: EnsembleModel) -> tuple[float, float]:
     site = model.site
-    decades = max(1.0, math.log10(LONGEST_TAU_S / site.period_s))
+    decades = max(1.0, math.log10(_longest_tau_s(model) / site.period_s))
     periods = np.unique(np.round(np.logspace(0, decades, math.ceil(decades * _TAUS_PER_DECADE) + 1)))
     taus_epochs = [int(count) * site.period_epochs for count in periods]
     envelope = np.array([envelope_variance(model, steps * site.interval_s) for steps in taus_epochs])
-    weight = site.tracking.time_weight
+    weight = _LEAST_TIME_WEIGHT + (1 - _LEAST_TIME_WEIGHT) * site.tracking.time_weight
 
     def gain_of(logs: np.ndarray) -> tuple[float, float]:
-        return math.exp(logs[0]) / site.period_s, math.exp(logs[1])
+        # Mirrored at deadbeat, up to which every gain is stable; a wall there would stall the search.
+        return math.exp(-abs(logs[0])) / site.period_s, math.exp(-abs(logs[1]))
 
     def cost(logs: np.ndarray) -> float:
-        # Up to deadbeat, which is always stable.
-        if max(logs) > 0 or min(logs) < -16:
+        if max(abs(logs)) > 20:
             return 1e3
         loop = ClosedLoop(model, gain_of(logs), paper_filter=False)
         ratios = np.sqrt(np.abs(loop.allan_variances(taus_epochs, samples=1)) / envelope)
         worst = math.log(np.mean(ratios**_SHARPNESS)) / _SHARPNESS
         return (1 - weight) * worst + weight * math.log(loop.time_error_s(samples=2))
 
-    start = min((np.array([phase, 0.0]) for phase in np.linspace(-12, 0, 9)), key=cost)
+    start = min((np.array([phase, 0.0]) for phase in np.linspace(-15, 0, 11)), key=cost)
     simplex = [start, start - [1, 0], start - [0, 1]]
     options = {"initial_simplex": simplex, "xatol": 0.01, "fatol": 1e-5, "maxfev": 200}
     return gain_of(minimize(cost, start, method="Nelder-Mead", options=options).x)  # type: ignore[call-overload]

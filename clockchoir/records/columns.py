@@ -60,7 +60,8 @@ def choose_columns(
         elif _INDEX_NAME.fullmatch(stem):
             time_unit = "sample"
     beside = [row[value + 1] for row in layout.rows if value + 1 < len(row)]
-    has_units = any(beside) and all(spelled_unit(cell) in VALUE_UNITS for cell in beside[:10] if cell)
+    filled = [cell for cell in beside if cell][:10]
+    has_units = bool(filled) and all(spelled_unit(cell) in VALUE_UNITS for cell in filled)
     return Columns(value, time, time_unit, value + 1 if has_units else None)
 
 

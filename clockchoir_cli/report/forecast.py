@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from clockchoir.design import Design, design_site
-from clockchoir.design.allan import LONGEST_TAU_S, envelope_variance
+from clockchoir.design.allan import envelope_variance
 from clockchoir.design.prediction import free_variance, receivers_variance
 from clockchoir.ensemble_model import EnsembleModel
 from clockchoir.filters import edge_model
@@ -12,6 +12,7 @@ from clockchoir.graph import Graph
 from clockchoir.site import Site
 from clockchoir_cli.report.progress import progress
 
+LONGEST_TAU_S = 1e5
 MOST_RECEIVERS_SWEPT = 8
 """With more, designing for other settings too would take a minute."""
 _PERIODS_S = (1, 10, 100, 1000, 10_000)

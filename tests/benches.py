@@ -1,0 +1,65 @@
+"""Sites and scenarios for tests and benchmarks."""
+
+from pathlib import Path
+
+import numpy as np
+
+from clockchoir.guards import ALL_GUARDS
+from clockchoir.site_file import parse_site
+from simulators.cores_engine import CoresEngine
+from simulators.scenario import Scenario, ScenarioFile
+
+NS = 1e-9
+CSAC = {"white_fm": 1.1e-10, "random_walk_fm": 9.5e-15, "aging_per_day": 3e-11}
+RECEIVER = {"jitter_s": 3.6e-9, "wander_s": 5e-9, "wander_time_s": 10_000}
+DMTD = {"dmtd": {"offset_oscillator": "below"}}
+
+
+def site_document(
+    names="abc", shape="ring", beside="ac", *, ideal=False, link=None, clock=None, receiver=RECEIVER, **keys
+):
+    """SA.45s and TICCs, with a receiver `gX` beside each clock X in `beside`."""
+    if shape == "star":
+        pairs = [(name, names[0]) for name in names[1:]]
+    else:
+        pairs = [(names[n], names[n + 1]) for n in range(len(names) - 1)]
+        pairs += [(names[-1], names[0])] * (shape == "ring" and len(names) > 2)
+    counter = {"noise_s": 60e-12} if ideal else {"model": "ticc"}
+    return {
+        "name": "bench",
+        "clocks": {name: CSAC | ({} if ideal else {"model": "sa45s"}) | (clock or {}) for name in names},
+        "receivers": {f"g{name}": dict(receiver) for name in beside},
+        "links": [{"at": at, "to": to, **counter, **(link or {})} for at, to in pairs]
+        + [{"at": name, "to": f"g{name}", **counter} for name in beside],
+    } | keys
+
+
+def bench(*arguments, **keys):
+    return parse_site(site_document(*arguments, **keys))
+
+
+def scenario(site, duration_s, seed=1, faults=(), **keys):
+    truth = ScenarioFile(site="site.toml", duration_s=duration_s, seed=seed, faults=list(faults), **keys)
+    return Scenario(Path("scenario.toml"), truth, site)
+
+
+def simulate(site, duration_s, seed=1, faults=(), guards=ALL_GUARDS, **keys):
+    return CoresEngine(scenario(site, duration_s, seed, faults, **keys), guards).run()
+
+
+def scattered(site, seed, phase_s=3e-6, frequency=1e-9):
+    """Clocks as they come up from cold."""
+    rng = np.random.default_rng(seed)
+    return {
+        name: {"phase_s": rng.uniform(-phase_s, phase_s), "frequency": rng.uniform(-frequency, frequency)}
+        for name in site.clocks
+    }
+
+
+def told(run, since_epoch=0):
+    """All that the operator was told."""
+    return "\n".join(f"{event.source}: {event.text}" for event in run.events if event.epoch >= since_epoch)
+
+
+def warnings(run):
+    return [f"{event.epoch} {event.source}: {event.text}" for event in run.events if event.warning]

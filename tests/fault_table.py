@@ -1,0 +1,77 @@
+"""Every kind of fault, and what must hold through it. The tests and benchmarks/faults.py both run it."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from clockchoir.guards import ALL_GUARDS
+from tests.benches import NS, bench, simulate
+
+SITES = {
+    "3 allan": bench("abc"),
+    "3 h2": bench("abc", tracking={"method": "h2", "period_s": 1000}),
+    "5 allan": bench("abcde"),
+    "5 h2": bench("abcde", tracking={"method": "h2", "period_s": 100}),
+}
+
+
+@dataclass(frozen=True)
+class Row:
+    kind: str
+    keys: dict
+    limit_ns: float
+    """On how far the healthy clocks may get from a run without the fault."""
+    says: str = ""
+    """A pattern that the operator must be told; if empty, there must be no warning."""
+    ends: str = "tracking"
+    heals: bool = True
+
+    def __str__(self):
+        return " ".join([self.kind, *(f"{key}={value}" for key, value in self.keys.items())])
+
+
+ROWS = [
+    Row("message_loss", {"share": 0.05}, 2),
+    Row("message_loss", {"share": 0.2}, 3),
+    Row("message_delay", {"max_s": 3}, 5),
+    Row("message_duplicates", {"share": 0.3}, 1e-6),
+    Row("broker_outage", {"duration_s": 300}, 10, "a: holdover: no neighbour"),
+    Row("broker_outage", {"target": "b", "duration_s": 300}, 10, "clock b is not heard"),
+    Row("agent_crash", {"target": "a", "duration_s": 300}, 10, "clock a is not heard"),
+    Row("agent_crash", {"target": "b"}, 10, "clock b is not heard", heals=False),
+    Row("supervisor_crash", {"duration_s": 300}, 10, "restarted from saved state"),
+    Row("counter_outage", {"target": "a-b"}, 10),
+    Row("counter_outage", {"target": "a", "duration_s": 300}, 10, "receiver ga is silent"),
+    Row("outliers", {"share": 0.1, "size_s": 1e-6}, 10),
+    Row("gnss_outage", {"target": "ga"}, 20, "receiver ga is silent"),
+    Row("gnss_outage", {"duration_s": 500}, 20, "holdover: 0 of 2 receivers"),
+    Row("gnss_step", {"target": "ga", "size_s": 100e-9}, 20, "receiver ga is excluded: it stepped"),
+    Row("gnss_ramp", {"target": "gc", "rate": 1e-9}, 20, "receiver gc is excluded"),
+    Row("gnss_ramp", {"rate": 1e-9}, 30, r"every receiver \(ga, gc\) disagrees", ends="holdover"),
+    Row("clock_phase_step", {"target": "a", "size_s": 1e-6}, 10, "a: excluded: the clock jumped"),
+    Row("clock_phase_step", {"target": "b", "size_s": -10e-9}, 10, "b: excluded: the clock jumped"),
+    Row("clock_frequency_step", {"target": "b", "size": 1e-9}, 10, "b: excluded: the clock jumped"),
+    Row("clock_frequency_step", {"target": "c", "size": -1.5e-10}, 10, "c: excluded: the clock jumped"),
+    Row("clock_power_cycle", {"target": "b", "duration_s": 30}, 10, "b: the clock was power-cycled"),
+]
+
+
+@cache
+def _undisturbed(site, seed, duration_s):
+    return simulate(SITES[site], duration_s, seed)
+
+
+def play(row, site, seed, start_s, duration_s, guards=ALL_GUARDS):
+    """Returns the run, and how far in ns it took the healthy clocks from the run without the fault."""
+    fault = {"kind": row.kind, "start_s": start_s, **row.keys}
+    run = simulate(SITES[site], duration_s, seed, [fault], guards)
+    healthy = healthy_columns(row, site)
+    return run, np.abs(run.clocks - _undisturbed(site, seed, duration_s).clocks)[:, healthy].max() / NS
+
+
+def healthy_columns(row, site):
+    hits_a_clock = row.kind.startswith(("clock", "agent", "broker"))
+    return [
+        n for n, name in enumerate(SITES[site].clocks) if not hits_a_clock or name != row.keys.get("target")
+    ]

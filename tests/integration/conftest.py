@@ -1,0 +1,101 @@
+"""Real processes, pseudo-terminals and brokers, all on this machine."""
+
+import asyncio
+import contextlib
+import os
+import shutil
+
+import pytest
+
+from clockchoir.errors import UnavailableError
+from clockchoir.mqtt import connect
+from simulators.broker import free_port
+from simulators.processes import Child
+from simulators.rehearsal import Rehearsal
+from tests.benches import bench, scenario
+
+PATIENCE_S = 90
+
+
+def tool(name):
+    """CI installs every tool, so there a missing one is a failure."""
+    path = shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin")
+    if not path:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
+    return path
+
+
+class Mosquitto(Child):
+    def __init__(self, folder):
+        port = free_port()
+        self.url = f"mqtt://127.0.0.1:{port}"
+        config = folder / "mosquitto.conf"
+        # As root it would change user, and so lose the signal that ends it with us.
+        config.write_text(
+            f"listener {port} 127.0.0.1\nallow_anonymous true\nset_tcp_nodelay true\nuser root\n"
+        )
+        super().__init__("mosquitto", [tool("mosquitto"), "-c", str(config)], folder)
+
+    async def answers(self):
+        async with asyncio.timeout(PATIENCE_S):
+            while True:
+                with contextlib.suppress(UnavailableError):
+                    async with connect(bench(mqtt={"url": self.url}), "test"):
+                        return
+                assert not self.has_failed, self.log_path.read_text()
+                await asyncio.sleep(0.02)  # Nothing tells when a port starts to listen.
+
+
+@pytest.fixture
+async def mosquitto(tmp_path):
+    broker = Mosquitto(tmp_path)
+    broker.start()
+    await broker.answers()
+    yield broker
+    broker.kill()
+
+
+class Stage(Rehearsal):
+    """A rehearsal that tests can wait on."""
+
+    async def until(self, condition):
+        try:
+            async with asyncio.timeout(PATIENCE_S):
+                while not condition():
+                    self.news.clear()
+                    await self.news.wait()
+        except TimeoutError:
+            logs = "\n".join(child.log_path.read_text() for child in self.services.values())
+            pytest.fail(
+                f"still waiting at {self.rig.now_s():.0f} s, with errors of {self.errors_s()}\n{logs}"
+            )
+
+    async def lasts(self, duration_s):
+        end_s = self.rig.now_s() + duration_s
+        await self.until(lambda: self.rig.now_s() >= end_s)
+
+    def errors_s(self):
+        return [clock.phase_s(self.rig.now_s()) for clock in self.rig.bench.clocks.values()]
+
+    def modes(self):
+        statuses = self.agents | {"supervisor": self.supervisor}
+        return {name: status.mode if (status := statuses.get(name)) else None for name in self.services}
+
+    def is_locked(self):
+        return set(self.modes().values()) == {"tracking"}
+
+    def alarms(self, name):
+        status = self.supervisor if name == "supervisor" else self.agents.get(name)
+        return "\n".join(status.alarms) if status else ""
+
+    def log(self, name):
+        return self.services[name].log_path.read_text()
+
+
+@pytest.fixture
+def stage(tmp_path):
+    def make(site, broker_url=None, speed=20, clocks=None, **keys):
+        clocks = {name: {"warm_up_s": 5} | (clocks or {}).get(name, {}) for name in site.clocks}
+        return Stage(scenario(site, 100_000, clocks=clocks, **keys), tmp_path, speed, broker_url)
+
+    return make
