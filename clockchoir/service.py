@@ -1,6 +1,7 @@
 """What the agent's and the supervisor's services have in common: the tick, the broker, status and state."""
 
 import asyncio
+import faulthandler
 import logging
 import os
 import signal
@@ -12,20 +13,19 @@ from pathlib import Path
 from typing import Any, Generic
 
 from clockchoir.errors import ClockchoirError, UnavailableError
-from clockchoir.messages import STALE_EPOCHS, Estimate, Note, Status, Topics
+from clockchoir.messages import STALE_EPOCHS, Estimate, Message, Note, Status, Topics
 from clockchoir.modes import Journal
 from clockchoir.mqtt import BrokerLink
-from clockchoir.notify import notify
+from clockchoir.notify import feed_every_s, notify
 from clockchoir.site import Site
 from clockchoir.state import SAVE_EVERY_EPOCHS, Saved
-from clockchoir.storage import Storage
+from clockchoir.storage import KeptOrder, Storage
 from clockchoir.timebase import Timebase
 
 STATUS_EVERY_S = 10.0
 _EVENTS_KEPT = 20
 _ALARMS_SHOWN = 50
 _TWIN_MESSAGES = 3
-_WATCHDOG_EVERY_S = 5.0
 
 log = logging.getLogger("clockchoir")
 
@@ -34,7 +34,7 @@ def set_up_logging() -> None:
     class JournalFormat(logging.Formatter):
         def format(self, record: logging.LogRecord) -> str:
             priority = 3 if record.levelno > logging.WARNING else 4 if record.levelno > logging.INFO else 6
-            return f"<{priority}>{super().format(record)}"
+            return "\n".join(f"<{priority}>{line}" for line in super().format(record).splitlines())
 
     handler = logging.StreamHandler()
     if "JOURNAL_STREAM" in os.environ:
@@ -45,6 +45,8 @@ def set_up_logging() -> None:
         )
     log.addHandler(handler)
     log.setLevel(logging.INFO)
+    # The watchdog ends a stalled service with SIGABRT; the log then shows where it was stuck.
+    faulthandler.enable(2)
 
 
 class Service(ABC, Generic[Saved]):
@@ -64,6 +66,9 @@ class Service(ABC, Generic[Saved]):
         self.events: deque[Note] = deque(maxlen=_EVENTS_KEPT)
         self._first_era = self._twin_messages = 0
         self._status_due_epochs = 0.0
+        self._status_connections = 0
+        self._feed_every_s = feed_every_s()
+        self._orders: dict[str, KeptOrder[Any]] = {}
 
     @abstractmethod
     def start_core(self, epoch: int, era: int, saved: Saved | None) -> None: ...
@@ -84,15 +89,25 @@ class Service(ABC, Generic[Saved]):
     async def wind_down(self) -> None:
         """Called after the last tick, while the side tasks still run."""
 
+    def keep_order(self, topic: str, model: type[Message]) -> None:
+        """The latest order on that topic is obeyed again after a restart, before the broker is heard."""
+        self._orders[topic] = order = self.storage.kept_order(model)
+        self.broker.subscribe(topic, model, order.hear)
+
     async def run(self) -> None:
         """Until SIGTERM or SIGINT."""
         self.storage.lock()
+        for topic, kept in self._orders.items():
+            if order := kept.load():
+                self.broker.deliver(topic, order)
         stop = asyncio.Event()
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
         ticks = asyncio.create_task(self._tick(self._new_core(self.storage.load())))
         tasks = [ticks, *map(asyncio.create_task, [stop.wait(), self.broker.run(), *self.side_tasks()])]
         log.info("%s started for site %s", self.name, self.site.name)
+        if warning := self.site.mqtt.warning:
+            log.warning("%s", warning)
         reason = "it failed; see its log"
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -103,8 +118,9 @@ class Service(ABC, Generic[Saved]):
             reason = str(error)
             raise
         finally:
-            notify("STOPPING=1")
+            notify("STOPPING=1", "STATUS=stopping")
             ticks.cancel()
+            feeding = asyncio.create_task(self._feed_while_stopping())
             await self.wind_down()
             self._log_events()
             if self._twin_messages < _TWIN_MESSAGES:
@@ -114,6 +130,13 @@ class Service(ABC, Generic[Saved]):
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
             await self.storage.close(self.saved())
+            feeding.cancel()
+
+    async def _feed_while_stopping(self) -> None:
+        """Parking a clock may outlast a short watchdog. The unit's own time-out covers the stop."""
+        while True:
+            notify("WATCHDOG=1")
+            await asyncio.sleep(self._feed_every_s)
 
     def listen_to(self, clock: str, hear: Callable[[Estimate], None]) -> None:
         self.broker.subscribe(self.topics.estimate(clock), Estimate, partial(self._check_sender, clock, hear))
@@ -160,13 +183,14 @@ class Service(ABC, Generic[Saved]):
 
     async def wait_until(self, epochs: float) -> None:
         """Feeds the watchdog on the way, as an interval may be longer than its time-out."""
-        while self.timebase.real_s(epochs - self.timebase.epochs()) > _WATCHDOG_EVERY_S:
-            await asyncio.sleep(_WATCHDOG_EVERY_S)
+        while self.timebase.real_s(epochs - self.timebase.epochs()) > self._feed_every_s:
+            await asyncio.sleep(self._feed_every_s)
             notify("WATCHDOG=1")
         await self.timebase.sleep_until(epochs)
+        notify("WATCHDOG=1")
 
     async def _tick(self, epoch: int) -> None:
-        notify("READY=1")
+        notify("READY=1", "STATUS=waiting for the first epoch")
         while True:
             await self.wait_until(epoch)
             if (now := self.timebase.epoch()) > epoch:
@@ -174,7 +198,6 @@ class Service(ABC, Generic[Saved]):
                 epoch = now
             await self.run_epoch(epoch)
             self.counts["epochs"] += 1
-            notify("WATCHDOG=1")
             self._housekeep(epoch)
             epoch += 1
             step_s = self.timebase.host_step_s()
@@ -189,12 +212,18 @@ class Service(ABC, Generic[Saved]):
             )
         step_s = self.timebase.host_step_s()
         stepped = f"the host clock was stepped by {step_s:+.1f} s; epochs carry on as the others keep them"
-        problems = {"broker": self.broker.problem, "host clock": stepped if step_s else None}
+        problems = self.broker.alarms() | {"host clock": stepped if step_s else None}
+        for topic, order in self._orders.items():
+            order.save()
+            problems[topic] = order.problem
         for key, problem in (problems | self.storage.problems).items():
             self.journal.report(key, problem)
         if not epoch % SAVE_EVERY_EPOCHS:
             self.storage.save(self.saved())
-        if self._log_events() or epoch >= self._status_due_epochs:
+        # While we were away the broker published our last will, or forgot our status.
+        is_back = self._status_connections != self.broker.connections
+        if self._log_events() or is_back or epoch >= self._status_due_epochs:
+            self._status_connections = self.broker.connections
             self._status_due_epochs = epoch + STATUS_EVERY_S / self.site.interval_s
             status = self.status()
             self.broker.send(self._status_topic, status, retain=True)
@@ -203,7 +232,9 @@ class Service(ABC, Generic[Saved]):
     def _log_events(self) -> bool:
         events = self.journal.take_events()
         for event in events:
-            log.log(logging.WARNING if event.warning else logging.INFO, "%s: %s", event.source, event.text)
+            # Devices and peers supply some of the words, and must not start a line of their own.
+            text = "".join(c if c.isprintable() else " " for c in event.text)
+            log.log(logging.WARNING if event.warning else logging.INFO, "%s: %s", event.source, text)
             time_s = event.epoch * self.site.interval_s
             self.events.append(Note(time_s=time_s, text=event.text[:2000], warning=event.warning))
         return bool(events)

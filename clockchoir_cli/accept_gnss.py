@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 
+from clockchoir.credentials import OPERATOR
 from clockchoir.errors import UnavailableError
 from clockchoir.messages import ACCEPTED_GNSS, AcceptGnss, SupervisorStatus, Topics
 from clockchoir.mqtt import BrokerLink
@@ -19,12 +20,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 async def _accept(site: Site) -> None:
-    topics, timebase, broker = Topics(site.name), Timebase(site), BrokerLink(site, "operator")
+    topics, timebase, broker = Topics(site.name), Timebase(site), BrokerLink(site, OPERATOR)
     statuses: asyncio.Queue[SupervisorStatus] = asyncio.Queue()
     broker.subscribe(topics.supervisor_status, SupervisorStatus, statuses.put_nowait)
-    connection = asyncio.create_task(broker.run())
     try:
-        async with asyncio.timeout(_PATIENCE_S + timebase.real_s(3)):
+        async with broker.running(), asyncio.timeout(_PATIENCE_S + timebase.real_s(3)):
             # Dated by the supervisor's own status, so that this computer's clock does not matter.
             while not (before := await statuses.get()).online:
                 pass
@@ -39,9 +39,6 @@ async def _accept(site: Site) -> None:
             f"the supervisor of {site.name} did not confirm; check that it runs, and that you may publish"
         )
         raise UnavailableError(broker.problem or problem) from None
-    finally:
-        connection.cancel()
-        await asyncio.gather(connection, return_exceptions=True)
 
 
 def run(args: argparse.Namespace) -> int:

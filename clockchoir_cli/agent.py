@@ -4,6 +4,8 @@ import argparse
 import asyncio
 
 from clockchoir.config import refusal, suggest
+from clockchoir.credentials import require_own_names
+from clockchoir.messages import ServiceOrder
 from clockchoir.service import set_up_logging
 from clockchoir.site_file import load_site, require_devices
 from clockchoir.storage import storage_folder
@@ -23,6 +25,9 @@ def run(args: argparse.Namespace) -> int:
             args.site, [f"there is no clock {args.name!r}; {suggest(args.name, list(site.clocks))}"]
         )
     require_devices(site, args.site)
+    require_own_names(site, args.site)
     set_up_logging()
-    asyncio.run(AgentService(site, args.name, storage_folder(site, args.site)).run())
+    agent = AgentService(site, args.name, storage_folder(site, args.site))
+    agent.keep_order(agent.topics.service_order(args.name), ServiceOrder)
+    asyncio.run(agent.run())
     return 0

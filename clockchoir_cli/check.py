@@ -1,7 +1,9 @@
 """`clockchoir check`"""
 
 import argparse
+import sys
 
+from clockchoir.credentials import require_own_names
 from clockchoir.errors import ConfigError
 from clockchoir.site_file import load_site, require_devices
 from clockchoir_cli.options import add_site
@@ -17,6 +19,7 @@ def _count(number: int, thing: str) -> str:
 
 def run(args: argparse.Namespace) -> int:
     site = load_site(args.site, args.settings)
+    require_own_names(site, args.site)
     parts = [
         _count(len(site.clocks), "clock"),
         _count(len(site.receivers), "receiver"),
@@ -28,4 +31,6 @@ def run(args: argparse.Namespace) -> int:
         require_devices(site, args.site)
     except ConfigError:
         print("Some devices have no model or port, so it serves design and simulate, but not the services.")
+    if warning := site.mqtt.warning:
+        print(f"clockchoir: warning: {warning}", file=sys.stderr)
     return 0

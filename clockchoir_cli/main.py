@@ -16,11 +16,16 @@ COMMANDS = {
     "design": "show a site's gains and predicted performance",
     "agent": "steer one clock",
     "supervisor": "keep the ensemble on GNSS time",
+    "status": "show a running site's state",
+    "service": "take a clock out for service, or put it back",
+    "broker-config": "write a site's Mosquitto configuration, access list and passwords",
     "accept-gnss": "end a stand-off: tell the supervisor to believe its receivers",
     "rig": "run the emulated devices alone",
     "simulate": "run a scenario in virtual time and write a report",
     "paper": "redraw the paper's figures from its own example",
     "stability": "compute the Allan deviation and its relatives from a record",
+    "characterize": "learn the noise figures of a site from its recordings",
+    "schema": "print the JSON Schema of the site file or of a message",
 }
 
 
