@@ -160,29 +160,39 @@ class Status(Message):
     name: Label
     online: bool
     time_s: float = 0.0
+    """When it was sent, in seconds since 1970. An old one may be of a service that has gone."""
     site: Label = ""
+    """Fingerprint of the sender's site file."""
     reason: Text = ""
+    """Why it is in its mode, or not online."""
     alarms: list[Text] = []
+    """Those that stand now."""
     counts: dict[Label, int] = {}
     """Things dropped or missed since the service started."""
     events: list[Note] = []
+    """The latest, oldest first."""
 
 
 class LinkStatus(_Part):
     state: LinkState
     offset_s: float | None
+    """The neighbour's lead over this clock."""
 
 
 class AgentStatus(Status):
     mode: NodeMode | None = None
     device: Text = ""
     steer: float | None = None
+    """The fractional frequency offset that the clock reports."""
     health: dict[Label, float] = {}
+    """The clock's telemetry, with the unit in each name."""
     links: dict[Label, LinkStatus] = {}
+    """By neighbour."""
 
 
 class MemberStatus(_Part):
     weight: float
+    """Its share of the ensemble mean; 0 for a follower."""
     offset_s: float
     """Its lead over the ensemble mean."""
 
@@ -192,16 +202,25 @@ class ReceiverStatus(_Part):
     offset_s: float | None
     """Its lead over the ensemble mean, at the latest reading."""
     noise_ratio: float
+    """Scatter of its readings over what the site's figures predict."""
 
 
 class SupervisorStatus(Status):
     mode: EnsembleMode | None = None
     method: Label = ""
     tracking_error_s: float | None = None
+    """The ensemble's estimated lead over GNSS time."""
     frequency_error: float | None = None
+    """Its estimated fractional frequency against GNSS."""
     aging_per_day: float | None = None
     correction: float | None = None
+    """The fractional frequency that the supervisor adds to every clock."""
     bound_s: float | None = None
+    """How far any member may be from true time; 0.5 when that is unknown."""
+    settled: bool = False
+    """Clocks are heard, and none of the members is still moving towards the others."""
+    web_url: Text = ""
+    """Where its page is served; empty if nowhere."""
     members: dict[Label, MemberStatus] = {}
     receivers: dict[Label, ReceiverStatus] = {}
 

@@ -91,12 +91,16 @@ async def _play(rehearsal: Rehearsal) -> Run:
             flush=True,
         )
         live = Live(console=console, auto_refresh=False) if console.is_terminal else None
+        page_url = ""
         with live or contextlib.nullcontext():
             while not stop.is_set() and (left_s := rig.scenario.truth.duration_s - rig.now_s()) > 0:
                 with contextlib.suppress(TimeoutError):
                     wait_s = min(_REDRAW_S if live else _LINE_EVERY_S, left_s / rig.speed)
                     await asyncio.wait_for(stop.wait(), wait_s)
                 rehearsal.check()
+                if rehearsal.supervisor and rehearsal.supervisor.web_url not in ("", page_url):
+                    page_url = rehearsal.supervisor.web_url
+                    print(f"Live page {page_url}", flush=True)
                 if live:
                     live.update(view.screen(), refresh=True)
                 else:

@@ -1,6 +1,8 @@
-"""The supervisor as a service: its core and the broker."""
+"""The supervisor as a service: its core, the broker and the page."""
 
+from collections.abc import Coroutine
 from pathlib import Path
+from typing import Any
 
 from clockchoir.design import design_site
 from clockchoir.graph import Graph
@@ -21,6 +23,9 @@ from clockchoir.site import Site
 from supervisor.core import SupervisorCore
 from supervisor.rows import supervisor_row
 from supervisor.saved import SavedSupervisor
+from supervisor.watch import Watch
+from supervisor.web.history import History
+from supervisor.web.server import WebServer
 
 # Listens this long before it speaks, in case another supervisor is at work.
 _LISTEN_EPOCHS = 6
@@ -36,10 +41,18 @@ class SupervisorService(Service[SavedSupervisor]):
             self.listen_to(clock, self._hear)
         self.broker.subscribe(self.topics.broadcast, Broadcast, lambda b: self.heard_own_name(b.era, b.epoch))
         self.broker.subscribe(self.topics.accept_gnss, AcceptGnss, self._accept_gnss)
+        self._web: WebServer | None = None
+        if site.web.enabled:
+            self._web = WebServer(site, Watch(site, self.timebase, self.broker), self.status)
+
+    def side_tasks(self) -> list[Coroutine[Any, Any, None]]:
+        return [self._web.run()] if self._web else []
 
     def start_core(self, epoch: int, era: int, saved: SavedSupervisor | None) -> None:
         self._core = SupervisorCore(self._graph, self._design, epoch, era)
         self.journal = self._core.journal
+        if self._web:
+            self._web.history = History(self.site)
         if saved and not self._core.restore(saved):
             text = "the saved state is for another time or other receivers; acquiring afresh"
             self.journal.note(text, warning=True)
@@ -47,13 +60,18 @@ class SupervisorService(Service[SavedSupervisor]):
     async def run_epoch(self, epoch: int) -> None:
         await self.wait_until(epoch + 0.75)
         self._connected_epochs += self.broker.connected.is_set()
-        if self._connected_epochs <= _LISTEN_EPOCHS:
-            self.journal.epoch = epoch
-            return
-        self._broadcast = broadcast = self._core.step(epoch)
+        self.journal.epoch = epoch
+        is_listening = self._connected_epochs <= _LISTEN_EPOCHS
+        self._broadcast = broadcast = None if is_listening else self._core.step(epoch)
         if broadcast:
             self.broker.send(self.topics.broadcast, broadcast, retain=True)
             self.storage.record(supervisor_row(self._core, broadcast))
+        else:
+            # Viewers know that we are alive by a message each epoch.
+            self.broker.send(self.topics.supervisor_status, self.status(), retain=True)
+        if self._web:
+            self.journal.report("web", self._web.problem)
+            self._web.add_epoch(self._core, broadcast, self.events)
 
     def saved(self) -> SavedSupervisor | None:
         return self._core.save()
@@ -70,6 +88,8 @@ class SupervisorService(Service[SavedSupervisor]):
             aging_per_day=core.gnss.error[2] * DAY_S if core.gnss.estimator else None,
             correction=broadcast.correction if broadcast else None,
             bound_s=core.bound_s,
+            settled=bool(core.roster.offsets_s) and core.roster.settled,
+            web_url=self._web.url if self._web else "",
             members={
                 name: MemberStatus(weight=core.roster.weights.get(name, 0.0), offset_s=offset_s)
                 for name, offset_s in core.roster.offsets_s.items()

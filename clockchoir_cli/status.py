@@ -1,0 +1,232 @@
+"""`clockchoir status`"""
+
+import argparse
+import asyncio
+import contextlib
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from datetime import UTC, datetime
+
+from rich.console import Console
+from rich.live import Live
+from rich.text import Text
+
+from clockchoir.errors import EXIT_UNAVAILABLE, UsageError
+from clockchoir.mqtt import BrokerLink
+from clockchoir.site import Site
+from clockchoir.site_file import load_site
+from clockchoir_cli.options import add_site, positive
+from clockchoir_cli.report.text import Section, counted, offset
+from supervisor.overview import NEEDS_ATTENTION, Grade, Overview, State
+from supervisor.watch import RemoteWatch
+
+EXIT_CODES = {
+    State.OK: 0,
+    State.DEGRADED: 1,
+    State.UNLOCKED: 2,
+    State.NO_SUPERVISOR: 3,
+    State.NO_BROKER: EXIT_UNAVAILABLE,
+}
+_ABSENT = (State.NO_SUPERVISOR, State.NO_BROKER)
+_WORST_FIRST = {Grade.BAD: 0, Grade.WARNING: 1, Grade.IDLE: 2, Grade.GOOD: 3}
+_MARKS = {Grade.GOOD: "*", Grade.WARNING: "?", Grade.BAD: "x", Grade.IDLE: "-"}
+_ROWS, _EVENT_ROWS = 12, 4
+_POLL_S, _REDRAW_S = 0.1, 1.0
+
+
+def _not_negative(text: str) -> float:
+    return 0.0 if text.strip() == "0" else positive(text)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_site(parser)
+    parser.add_argument("--json", action="store_true", help="print one line of JSON")
+    parser.add_argument("--all", action="store_true", help=f"list everything, and not only the worst {_ROWS}")
+    how = parser.add_mutually_exclusive_group()
+    how.add_argument("--watch", action="store_true", help="show it afresh every second, until Ctrl-C")
+    how.add_argument(
+        "--wait",
+        type=_not_negative,
+        metavar="S",
+        help="exit 0 as soon as the time is locked; give up after S s",
+    )
+    parser.add_argument(
+        "--max-bound", type=positive, metavar="S", help="count the time as locked only within this bound"
+    )
+    parser.epilog = (
+        "Exit codes: 0 locked and all is well, 1 locked with something to attend to (0 under --wait), "
+        "2 not locked, 3 no live supervisor, 69 no broker."
+    )
+
+
+def _figure(value: float | None, form: str = "+.2e") -> str:
+    return "-" if value is None else format(value, form)
+
+
+def _lead(value_s: float | None) -> str:
+    return offset(value_s) if value_s is None or value_s < 0 else f"+{offset(value_s)}"
+
+
+def _date(time_s: float) -> str:
+    try:
+        return f"{datetime.fromtimestamp(time_s, UTC):%Y-%m-%d %H:%M:%S}"
+    except (OverflowError, OSError, ValueError):
+        return "?"
+
+
+def _printable(text: str) -> str:
+    """Other hosts wrote some of what we show, and a terminal would obey their control characters."""
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def _section(
+    title: str, rows: Sequence[Sequence[str]], most: int | None, heading: Sequence[str] = ()
+) -> Section:
+    shown = [list(map(_printable, row)) for row in rows[:most]]
+    more = len(rows) - len(shown)
+    return Section(title, shown, heading, [f"and {more} more; --all lists them"] if more else [])
+
+
+def _summary(view: Overview) -> Iterator[tuple[str, str]]:
+    yield "State", view.state.value
+    if view.time_s is None:
+        yield "Reason", view.reason
+        return
+    yield "Mode", f"{view.mode}: {view.reason}"
+    yield "Time (UTC)", _date(view.time_s)
+    if view.receivers:
+        yield "Bound", "unknown" if view.bound_s is None else f"{offset(view.bound_s)} from true time"
+    if view.tracking_error_s is not None:
+        yield "Offset", f"{_lead(view.tracking_error_s)} against GNSS, estimated"
+        yield "Frequency", f"{_figure(view.frequency_error)} against GNSS"
+        yield "Ageing", f"{_figure(view.aging_per_day)} a day"
+    if view.correction is not None:
+        yield "Correction", f"{_figure(view.correction)} (method {view.method})"
+    if view.web_url:
+        yield "Page", view.web_url
+
+
+def _sections(view: Overview, most: int | None) -> Iterator[Section]:
+    yield _section(f"Site {view.site}", list(_summary(view)), None)
+    if view.state is State.NO_BROKER:
+        return
+    clocks = list(view.clocks.items())
+    if most and len(clocks) > most:
+        clocks.sort(key=lambda entry: (_WORST_FIRST[entry[1].grade], -abs(entry[1].offset_s or 0)))
+    modes = Counter(clock.mode for _, clock in clocks)
+    rows = [
+        (
+            f"{_MARKS[clock.grade]} {name}",
+            clock.mode.value,
+            _figure(clock.weight, ".3g"),
+            _lead(clock.offset_s),
+            _figure(clock.steer),
+            "-" if clock.age_s is None else f"{clock.age_s:.0f} s",
+            "" if clock.grade is Grade.GOOD else clock.reason,
+        )
+        for name, clock in clocks
+    ]
+    title = f"Clocks: {', '.join(f'{count} {mode}' for mode, count in modes.most_common())}"
+    yield _section(title, rows, most, ("  name", "mode", "weight", "from mean", "steer", "heard", ""))
+    if view.receivers and view.mode:
+        receivers = [
+            (f"{_MARKS[r.grade]} {name}", r.state, _lead(r.offset_s), _figure(r.noise_ratio, ".2f"))
+            for name, r in sorted(view.receivers.items(), key=lambda entry: _WORST_FIRST[entry[1].grade])
+        ]
+        yield _section("Receivers", receivers, most, ("  name", "state", "from mean", "noise ratio"))
+    if view.links:
+        good = sum(link.grade is Grade.GOOD for link in view.links)
+        links = [
+            (f"{_MARKS[link.grade]} {link.at}-{link.to}", link.state)
+            for link in view.links
+            if link.grade in NEEDS_ATTENTION
+        ]
+        yield _section(f"Links: {good} of {len(view.links)} good", links, most)
+    alarms = [(alarm.source, alarm.text) for alarm in view.alarms]
+    yield _section(counted(len(alarms), "alarm").capitalize(), alarms, most)
+    if view.events:
+        events = view.events[:_EVENT_ROWS] if most else view.events
+        yield _section("Latest events", [(_date(e.time_s), e.source, e.text) for e in events], None)
+
+
+class _Viewer:
+    def __init__(self, site: Site, args: argparse.Namespace) -> None:
+        self._args = args
+        self.broker = BrokerLink(site, "viewer")
+        self.watch = RemoteWatch(site, self.broker)
+
+    def look(self) -> Overview:
+        view, limit_s = self.watch.look(), self._args.max_bound
+        if limit_s and view.locked and (view.bound_s is None or view.bound_s > limit_s):
+            reason = f"{view.reason}, but the bound is not within {offset(limit_s)}"
+            return view.model_copy(update={"state": State.UNLOCKED, "locked": False, "reason": reason})
+        return view
+
+    def text(self, view: Overview) -> str:
+        if self._args.json:
+            return view.model_dump_json()
+        return "\n\n".join(map(str, _sections(view, None if self._args.all else _ROWS)))
+
+    async def first_look(self) -> Overview:
+        """As soon as the supervisor has shown itself, or has had the time to."""
+        since_s = time.monotonic()
+
+        def is_known(view: Overview) -> bool:
+            nonlocal since_s
+            if view.state is State.NO_BROKER:
+                since_s = time.monotonic()
+                return self.broker.problem is not None
+            return view.state not in _ABSENT or time.monotonic() - since_s > self.watch.patience_s
+
+        return await self.until(is_known)
+
+    async def until(self, is_done: Callable[[Overview], bool]) -> Overview:
+        while True:
+            began_s = time.monotonic()
+            if is_done(view := self.look()):
+                return view
+            # Looking at a large site takes a while, and the broker's messages must be read too.
+            await asyncio.sleep(max(_POLL_S, 4 * (time.monotonic() - began_s)))
+
+    async def show_for_ever(self) -> None:
+        console = Console()
+        live = (
+            Live(console=console, auto_refresh=False) if console.is_terminal and not self._args.json else None
+        )
+        with live or contextlib.nullcontext():
+            while True:
+                text = self.text(self.look())
+                if live:
+                    live.update(Text(text), refresh=True)
+                else:
+                    print(text if self._args.json else f"{text}\n", flush=True)
+                await asyncio.sleep(_REDRAW_S)
+
+
+async def _status(site: Site, args: argparse.Namespace) -> int:
+    viewer, end_s = _Viewer(site, args), time.monotonic() + (args.wait or 0)
+    async with viewer.broker.running():
+        view = await viewer.first_look()
+        if args.watch:
+            await viewer.show_for_ever()
+        if args.wait:
+            view = await viewer.until(lambda view: view.locked or time.monotonic() >= end_s)
+    print(viewer.text(view))
+    if viewer.watch.files_differ:
+        print(f"clockchoir: {args.site} differs from the supervisor's site file", file=sys.stderr)
+    if view.state in _ABSENT:
+        print(f"clockchoir: {_printable(view.reason)}", file=sys.stderr)
+    elif args.wait is not None and not view.locked:
+        print(f"clockchoir: the time of {site.name} was not locked within {args.wait:g} s", file=sys.stderr)
+    return 0 if view.locked and args.wait is not None else EXIT_CODES[view.state]
+
+
+def run(args: argparse.Namespace) -> int:
+    site = load_site(args.site, args.settings)
+    if args.max_bound and not site.receivers:
+        raise UsageError(
+            f"--max-bound: {site.name} has no receiver, so it has no bound; leave the option out"
+        )
+    return asyncio.run(_status(site, args))

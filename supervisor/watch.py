@@ -1,0 +1,189 @@
+"""Listens to the services' statuses, and tells those that are current from those a broker merely kept.
+
+A broker hands out a retained status however old it is, and a frozen service leaves no will for a while.
+So a message proves its sender alive only if it follows another on the same topic and connection. The
+first can be judged only by its date.
+"""
+
+import itertools
+import time
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
+
+from clockchoir.messages import AgentStatus, Broadcast, Note, SupervisorStatus, Topics
+from clockchoir.mqtt import BrokerLink
+from clockchoir.service import STATUS_EVERY_S
+from clockchoir.site import Site
+from clockchoir.timebase import Timebase
+from supervisor.overview import Happening, Missing, Overview, Report, State, survey
+
+EVENTS_KEPT = 200
+LONGEST_PROOF_S = 10.0
+"""Where epochs last longer, nobody waits for the next: the date of the supervisor's last message must do."""
+_AGENT_ALARMS_KEPT = 10
+_ENTRIES_KEPT = 32
+_MISSED_STATUSES, _MISSED_EPOCHS = 2.5, 2.0
+_GRACE_S = 2.0
+
+V = TypeVar("V")
+
+
+def _first(entries: Mapping[str, V]) -> dict[str, V]:
+    return dict(itertools.islice(entries.items(), _ENTRIES_KEPT))
+
+
+@dataclass(frozen=True)
+class _Sign:
+    """The latest sign of life on one topic."""
+
+    dated_s: float
+    connection: int
+    proven_s: float | None
+    """Monotonic time of its arrival, unless it may have been retained."""
+
+
+class Watch:
+    """Of the agents. Its memory is bounded by the number of clocks, whatever they send."""
+
+    def __init__(self, site: Site, timebase: Timebase, broker: BrokerLink) -> None:
+        self._site, self._timebase, self._broker = site, timebase, broker
+        self._agents: dict[str, tuple[AgentStatus, _Sign]] = {}
+        self._seen: dict[str, set[int]] = {}
+        self._events: list[tuple[float, Happening]] = []
+        self.status_period_s = STATUS_EVERY_S + site.interval_s
+        for name in site.clocks:
+            broker.subscribe(Topics(site.name).agent_status(name), AgentStatus, partial(self._hear, name))
+
+    def now_s(self) -> float:
+        return self._timebase.epochs() * self._site.interval_s
+
+    def note(self, source: str, notes: Iterable[Note]) -> None:
+        """Each status repeats its sender's latest events."""
+        latest = {hash(note): note for note in list(notes)[-_ENTRIES_KEPT:]}
+        if not latest:
+            return
+        now_s, seen = self.now_s(), self._seen.get(source, set())
+        # An event from a host whose clock is ahead must not stay on top for ever.
+        self._events += [
+            (min(note.time_s, now_s), Happening(source=source, **note.model_dump()))
+            for key, note in latest.items()
+            if key not in seen
+        ]
+        self._seen[source] = set(latest)
+        if len(self._events) > 2 * EVENTS_KEPT:
+            self._events = self._latest_events()
+
+    def overview(self, supervisor: SupervisorStatus | Missing, now_s: float | None = None) -> Overview:
+        """Changes nothing, so another thread may call it."""
+        now_s = self.now_s() if now_s is None else now_s
+        limit_s = _MISSED_STATUSES * self.status_period_s + _GRACE_S * self._timebase.speed
+        reports = {}
+        for name, (status, sign) in self._agents.copy().items():
+            age_s = self._age_s(sign, now_s)
+            reports[name] = Report(status, age_s, age_s <= limit_s)
+        events = [event for _, event in reversed(self._latest_events())]
+        return survey(self._site, supervisor, reports, events)
+
+    def _latest_events(self) -> list[tuple[float, Happening]]:
+        return sorted(self._events, key=lambda entry: entry[0])[-EVENTS_KEPT:]
+
+    def _hear(self, name: str, status: AgentStatus) -> None:
+        if status.name != name:
+            return
+        self.note(name, status.events)
+        kept = {
+            "events": [],
+            "alarms": status.alarms[:_AGENT_ALARMS_KEPT],
+            "counts": _first(status.counts),
+            "health": _first(status.health),
+            "links": _first(status.links),
+        }
+        before = self._agents[name][1] if name in self._agents else None
+        self._agents[name] = status.model_copy(update=kept), self._sign(before, status.time_s)
+
+    def _sign(self, before: _Sign | None, dated_s: float) -> _Sign:
+        # Either makes the link subscribe afresh, and so brings the retained messages again.
+        connection = self._broker.counts["broker_losses"] + self._broker.counts["floods"]
+        if not before or before.connection != connection or not self._broker.connected.is_set():
+            return _Sign(dated_s, connection, None)
+        return before if dated_s == before.dated_s else _Sign(dated_s, connection, time.monotonic())
+
+    def _age_s(self, sign: _Sign, now_s: float) -> float:
+        if sign.proven_s is None:
+            return abs(now_s - sign.dated_s)
+        return (time.monotonic() - sign.proven_s) * self._timebase.speed
+
+
+class RemoteWatch(Watch):
+    """Of the supervisor too, which each epoch sends a broadcast or else its status."""
+
+    def __init__(self, site: Site, broker: BrokerLink) -> None:
+        super().__init__(site, Timebase(site), broker)
+        self._status: SupervisorStatus | None = None
+        self._broadcast: Broadcast | None = None
+        self._status_sign: _Sign | None = None
+        self._broadcast_sign: _Sign | None = None
+        self._needs_proof = self._timebase.real_s(1) <= LONGEST_PROOF_S
+        self._silence_s = _MISSED_EPOCHS * site.interval_s + _GRACE_S * self._timebase.speed
+        # After the agents' topics, so that their retained statuses have come by the time that these do.
+        broker.subscribe(Topics(site.name).supervisor_status, SupervisorStatus, self._hear_status)
+        broker.subscribe(Topics(site.name).broadcast, Broadcast, self._hear_broadcast)
+
+    @property
+    def patience_s(self) -> float:
+        """How long after connecting a running supervisor may take to show itself, in real time."""
+        if not self._needs_proof:
+            return _GRACE_S
+        # A broker may have lost the status, and the next is not due for a while.
+        status_s = self.status_period_s if self._is_current(self._broadcast_sign) else 0.0
+        return (self._silence_s + status_s) / self._timebase.speed
+
+    @property
+    def files_differ(self) -> bool:
+        return bool(self._status and self._status.site not in ("", self._site.fingerprint))
+
+    def look(self) -> Overview:
+        supervisor = self._supervisor()
+        if isinstance(supervisor, Missing) or not self._needs_proof:
+            return self.overview(supervisor)
+        # By the supervisor's time, so that this computer's clock does not matter.
+        return self.overview(supervisor, supervisor.time_s)
+
+    def _supervisor(self) -> SupervisorStatus | Missing:
+        status, broadcast = self._status, self._broadcast
+        if not self._broker.connected.is_set():
+            waiting = f"no answer yet from the broker at {self._site.mqtt.url}"
+            return Missing(State.NO_BROKER, self._broker.problem or waiting)
+        is_broadcasting = self._is_current(self._broadcast_sign)
+        if not status:
+            why = "has published no status; check that it runs, and that you may read its topics"
+        elif not status.online:
+            why = f"is down: {status.reason}"
+        elif not (is_broadcasting or self._is_current(self._status_sign)):
+            why = f"is silent, and its last status ({status.mode}) is stale; check that it runs"
+        elif not (broadcast and is_broadcasting) or self._broadcast_time_s(broadcast) <= status.time_s:
+            return status
+        else:
+            newer = ("mode", "bound_s", "tracking_error_s", "frequency_error", "correction")
+            update = {key: getattr(broadcast, key) for key in newer}
+            update["reason"] = status.reason if broadcast.mode is status.mode else ""
+            return status.model_copy(update=update | {"time_s": self._broadcast_time_s(broadcast)})
+        return Missing(State.NO_SUPERVISOR, f"the supervisor of {self._site.name} {why}")
+
+    def _is_current(self, sign: _Sign | None) -> bool:
+        if not sign or (self._needs_proof and sign.proven_s is None):
+            return False
+        return self._age_s(sign, self.now_s()) <= self._silence_s
+
+    def _broadcast_time_s(self, broadcast: Broadcast) -> float:
+        return (broadcast.epoch - 1) * self._site.interval_s
+
+    def _hear_status(self, status: SupervisorStatus) -> None:
+        self._status, self._status_sign = status, self._sign(self._status_sign, status.time_s)
+        self.note("supervisor", status.events)
+
+    def _hear_broadcast(self, broadcast: Broadcast) -> None:
+        self._broadcast = broadcast
+        self._broadcast_sign = self._sign(self._broadcast_sign, self._broadcast_time_s(broadcast))

@@ -1,0 +1,1 @@
+"""The supervisor's read-only page and metrics."""

@@ -1,0 +1,123 @@
+"""What the page draws over time. Its size depends neither on the time run nor on the number of clocks."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from clockchoir.messages import UNKNOWN_BOUND_S, Broadcast
+from clockchoir.modes import EnsembleMode, ReceiverState
+from clockchoir.site import Site
+from supervisor.core import SupervisorCore
+from supervisor.web.allan import RunningAllan
+
+POINTS = 300
+STRIDES = (1, 12, 288, 8640)
+"""Epochs to a point. At 1 s the spans are five minutes, an hour, a day and thirty days."""
+NAMED_CLOCKS, NAMED_RECEIVERS = 8, 4
+_EXTREMES = ["lowest", "highest"]
+
+
+class History:
+    def __init__(self, site: Site) -> None:
+        self._interval_s = site.interval_s
+        self._clocks = list(site.clocks)[:NAMED_CLOCKS]
+        self._receivers = list(site.receivers)[:NAMED_RECEIVERS]
+        self._is_large = len(site.clocks) > NAMED_CLOCKS
+        shown = _EXTREMES if self._is_large else self._clocks
+        self._columns = [
+            ("ensemble", "estimate"),
+            ("ensemble", "bound"),
+            ("correction", "common correction"),
+            *(("receivers", name) for name in self._receivers),
+            *((chart, name) for chart in ("offsets", "steers") for name in shown),
+        ]
+        # Each point keeps its least and its greatest value, so that no span hides a spike.
+        self._low, self._high = np.full((2, len(STRIDES), POINTS, len(self._columns)), np.nan)
+        self._points = np.full((len(STRIDES), POINTS), -1)
+        self._epoch = 0
+        self._allan = RunningAllan(len(self._clocks) + len(self._receivers), site.interval_s)
+        self._origins: list[object] = [None] * (len(self._clocks) + len(self._receivers))
+
+    def add(self, core: SupervisorCore, broadcast: Broadcast) -> None:
+        self._epoch = epoch = broadcast.epoch - 1
+        row = np.array(self._row(core, broadcast), dtype=np.float64)
+        for span, stride in enumerate(STRIDES):
+            point = epoch // stride
+            low, high = self._low[span, point % POINTS], self._high[span, point % POINTS]
+            if self._points[span, point % POINTS] != point:
+                self._points[span, point % POINTS] = point
+                low[:] = high[:] = row
+            else:
+                np.fmin(low, row, out=low)
+                np.fmax(high, row, out=high)
+        self._add_phases(core, broadcast)
+
+    def _row(self, core: SupervisorCore, broadcast: Broadcast) -> list[float | None]:
+        roster = core.roster
+        steers = {name: e.steer for name in roster.offsets_s if (e := roster.tracks[name].estimate)}
+        bound_s = broadcast.bound_s if broadcast.bound_s < UNKNOWN_BOUND_S else None
+        row = [broadcast.tracking_error_s, bound_s, broadcast.correction, *self._leads_s(core)]
+        for values in (roster.offsets_s, steers):
+            if self._is_large:
+                row += [min(values.values(), default=None), max(values.values(), default=None)]
+            else:
+                row += [values.get(name) for name in self._clocks]
+        return row
+
+    def _leads_s(self, core: SupervisorCore) -> list[float | None]:
+        """The ensemble mean minus each receiver that was read in this epoch."""
+        return [
+            -source.offset_s if source.offset_s is not None and source.read_epoch == self._epoch else None
+            for source in core.gnss.sources[:NAMED_RECEIVERS]
+        ]
+
+    def _add_phases(self, core: SupervisorCore, broadcast: Broadcast) -> None:
+        """A series is cut wherever its phase may have moved for a reason other than noise."""
+        roster = core.roster
+        series: list[tuple[object, float | None]] = []
+        for name in self._clocks:
+            track, estimate = roster.tracks[name], roster.tracks[name].estimate
+            if roster.settled and name in roster.offsets_s and estimate and len(roster.offsets_s) > 1:
+                origin = (estimate.era, roster.timescale, len(roster.weights), roster.weights.get(name))
+                is_new = estimate.epoch == self._epoch
+                series.append((origin, roster.offsets_s[name] - track.own_s if is_new else None))
+            else:
+                series.append((None, None))
+        is_steady = broadcast.mode in (EnsembleMode.TRACKING, EnsembleMode.FREE_RUNNING) and roster.settled
+        for source, lead_s in zip(core.gnss.sources, self._leads_s(core), strict=False):
+            is_good = is_steady and source.state is ReceiverState.GOOD
+            series.append((roster.timescale, lead_s) if is_good else (None, None))
+        for column, (origin_now, _) in enumerate(series):
+            if origin_now != self._origins[column]:
+                self._origins[column] = origin_now
+                self._allan.cut(column)
+        self._allan.add(self._epoch, np.array([phase_s for _, phase_s in series], dtype=np.float64))
+
+    def document(self, span: int) -> dict[str, Any]:
+        """Changes nothing, so another thread may call it."""
+        stride = STRIDES[span]
+        points = np.arange(1 - POINTS, 1) + self._epoch // stride
+        is_kept = (self._points[span, points % POINTS] == points)[:, None]
+        low, high = (
+            np.where(is_kept, side[span, points % POINTS], np.nan) for side in (self._low, self._high)
+        )
+
+        def rounded(values: list[float]) -> list[float | None]:
+            return [float(f"{value:.5g}") if math.isfinite(value) else None for value in values]
+
+        names = [*self._clocks, *self._receivers]
+        return {
+            "start_s": int(points[0]) * stride * self._interval_s,
+            "step_s": stride * self._interval_s,
+            "series": [
+                {"chart": chart, "name": name, "low": rounded(lows), "high": rounded(highs)}
+                for (chart, name), lows, highs in zip(
+                    self._columns, low.T.tolist(), high.T.tolist(), strict=True
+                )
+            ],
+            "allan": [
+                {"name": name, "is_receiver": name in self._receivers, "points": self._allan.curve(column)}
+                for column, name in enumerate(names)
+            ],
+        }

@@ -1,0 +1,223 @@
+"""Serves the page and the metrics, in the supervisor's own process but never at its expense.
+
+- Connections are accepted at a limited rate, answer one request each, and are limited in number and age.
+- Documents are made in another thread, one at a time, and shared by all who ask. The time spent on each is
+  followed by a rest many times as long.
+- Nothing here can end the service: a failure becomes `problem`, which the supervisor raises as an alarm.
+"""
+
+import asyncio
+import contextlib
+import functools
+import ipaddress
+import json
+import logging
+import os
+import socket
+import time
+from collections.abc import Callable, Iterable
+from importlib.resources import files
+
+from aiohttp import web
+
+from clockchoir.messages import Broadcast, Note, SupervisorStatus
+from clockchoir.service import log
+from clockchoir.site import Site
+from supervisor.core import SupervisorCore
+from supervisor.watch import Watch
+from supervisor.web import metrics
+from supervisor.web.history import POINTS, STRIDES, History
+from supervisor.web.layout import layout
+
+MAX_CONNECTIONS = 32
+MAX_CONNECTIONS_PER_S = 50
+CONNECTION_LIFE_S = 30.0
+_REUSE_S = 0.25
+_REST_PER_WORK = 9
+_RETRY_S = 1.0
+_RIG_PORTS = range(10_000, 20_000)
+
+_JSON = "application/json"
+_FILES = {
+    "/": ("index.html", "text/html; charset=utf-8"),
+    "/page.css": ("page.css", "text/css; charset=utf-8"),
+    "/page.js": ("page.js", "text/javascript; charset=utf-8"),
+    "/draw.js": ("draw.js", "text/javascript; charset=utf-8"),
+}
+_HEADERS = {
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": "default-src 'self'; img-src data:; base-uri 'none'; frame-ancestors 'none'",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+}
+# A viewer's broken request is no news for the journal.
+_QUIET = logging.Logger("web", logging.CRITICAL)
+
+Maker = Callable[[SupervisorStatus], bytes]
+
+
+class WebServer:
+    def __init__(self, site: Site, watch: Watch, status: Callable[[], SupervisorStatus]) -> None:
+        self._site, self._watch, self._status = site, watch, status
+        self.history = History(site)
+        self.url = ""
+        self.problem: str | None = None
+        self._address = ipaddress.ip_address(site.web.address)
+        self._hosts = {"localhost", *site.web.hosts}
+        if not self._address.is_loopback:
+            self._hosts.add(socket.gethostname().lower())
+        self._documents: dict[str, tuple[str, Maker]] = {
+            "/status.json": (_JSON, lambda status: watch.overview(status).model_dump_json().encode()),
+            "/metrics": (metrics.CONTENT_TYPE, lambda status: metrics.exposition(watch.overview(status))),
+            "/site.json": (_JSON, lambda _: self._site_document),
+        }
+        for span in range(len(STRIDES)):
+            self._documents[f"/history/{span}.json"] = (
+                _JSON,
+                functools.partial(self._history_document, span),
+            )
+        self._files: dict[str, tuple[str, bytes]] = {}
+        self._made: dict[str, tuple[float, bytes]] = {}
+        self._making: dict[str, asyncio.Task[bytes]] = {}
+        self._turn = asyncio.Lock()
+        self._rested_s = 0.0
+        self._has_failed = False
+
+    def add_epoch(self, core: SupervisorCore, broadcast: Broadcast | None, events: Iterable[Note]) -> None:
+        self._watch.note("supervisor", events)
+        if broadcast:
+            self.history.add(core, broadcast)
+
+    async def run(self) -> None:
+        """Until cancelled."""
+        while True:
+            try:
+                folder = files(__package__) / "static"
+                self._files = {path: (kind, (folder / n).read_bytes()) for path, (n, kind) in _FILES.items()}
+                with self._listen() as listener:
+                    self._announce(listener.getsockname()[1])
+                    await self._serve(listener)
+            except OSError as error:
+                place = f"{self._site.web.address} port {self._site.web.port}"
+                cause = os.strerror(error.errno) if error.errno else error
+                self.url = ""
+                self.problem = (
+                    f"cannot serve the page and metrics on {place}: {cause}; "
+                    "steering goes on; free the port, or change web.port or web.address"
+                )
+            await asyncio.sleep(_RETRY_S)
+
+    def _listen(self) -> socket.socket:
+        settings, rig = self._site.web, self._site.rig
+        family = socket.AF_INET6 if self._address.version == 6 else socket.AF_INET
+        if not rig or "port" in settings.model_fields_set:
+            return socket.create_server((settings.address, settings.port), family=family)
+        # One rig tries the same port each time, so that an open page finds a restarted supervisor.
+        with contextlib.suppress(OSError):
+            port = _RIG_PORTS[round(rig.start_unix_s * 1000) % len(_RIG_PORTS)]
+            return socket.create_server((settings.address, port), family=family)
+        return socket.create_server((settings.address, 0), family=family)
+
+    def _announce(self, port: int) -> None:
+        host = f"[{self._address}]" if self._address.version == 6 else str(self._address)
+        self.url = f"http://{socket.gethostname() if self._address.is_unspecified else host}:{port}/"
+        self.problem = None
+        log.info("the page is at %s", self.url)
+
+    async def _serve(self, listener: socket.socket) -> None:
+        loop = asyncio.get_running_loop()
+        listener.setblocking(False)
+        server = web.Server(self._answer, access_log=None, logger=_QUIET, lingering_time=0)
+        deadlines: dict[asyncio.Transport, asyncio.TimerHandle] = {}
+
+        def drop(transport: asyncio.Transport) -> None:
+            deadlines.pop(transport).cancel()
+            if not _is_finished(transport):
+                transport.abort()
+
+        try:
+            while True:
+                await asyncio.sleep(1 / MAX_CONNECTIONS_PER_S)
+                with contextlib.suppress(ConnectionError):
+                    client, _ = await loop.sock_accept(listener)
+                    newest, _ = await loop.connect_accepted_socket(server, client)
+                    deadlines[newest] = loop.call_later(CONNECTION_LIFE_S, drop, newest)
+                for transport in list(filter(_is_finished, deadlines)):
+                    drop(transport)
+                # The oldest goes, so that stuck viewers cannot shut out a working one.
+                if len(deadlines) > MAX_CONNECTIONS:
+                    drop(next(iter(deadlines)))
+        finally:
+            for transport in list(deadlines):
+                drop(transport)
+
+    def _is_ours(self, host: str) -> bool:
+        """Another website can point a name of its own at this address, and so read it through a browser."""
+        name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
+        with contextlib.suppress(ValueError):
+            return bool(ipaddress.ip_address(name))
+        return name.lower().rstrip(".") in self._hosts
+
+    async def _answer(self, request: web.BaseRequest) -> web.StreamResponse:
+        code, kind, headers = 200, "text/plain; charset=utf-8", dict(_HEADERS)
+        if not self._is_ours(request.headers.get("Host", "localhost")):
+            code, body = 403, b"Not served under this host name; add it to web.hosts in the site file.\n"
+        elif request.method not in ("GET", "HEAD"):
+            code, body, headers["Allow"] = 405, b"The page is read-only.\n", "GET, HEAD"
+        elif request.path in self._files:
+            kind, body = self._files[request.path]
+        elif request.path in self._documents:
+            try:
+                kind, body = self._documents[request.path][0], await self._document(request.path)
+            except Exception:
+                if not self._has_failed:
+                    log.exception("cannot make %s; steering goes on", request.path)
+                code, body, self._has_failed = 500, b"See the supervisor's log.\n", True
+        else:
+            code, body = 404, b"There are /, /status.json and /metrics.\n"
+        response = web.Response(status=code, body=body, headers=headers | {"Content-Type": kind})
+        response.force_close()
+        return response
+
+    async def _document(self, path: str) -> bytes:
+        if path in self._made and time.monotonic() < self._made[path][0]:
+            return self._made[path][1]
+        if path not in self._making:
+            self._making[path] = asyncio.create_task(self._make(path))
+        return await asyncio.shield(self._making[path])
+
+    async def _make(self, path: str) -> bytes:
+        def timed(status: SupervisorStatus) -> tuple[bytes, float]:
+            began_s = time.thread_time()
+            return self._documents[path][1](status), time.thread_time() - began_s
+
+        try:
+            async with self._turn:
+                await asyncio.sleep(self._rested_s - time.monotonic())
+                began_s = time.thread_time()
+                status = self._status()
+                status_s = time.thread_time() - began_s
+                body, work_s = await asyncio.to_thread(timed, status)
+                self._rested_s = time.monotonic() + _REST_PER_WORK * (status_s + work_s)
+                self._made[path] = time.monotonic() + _REUSE_S, body
+                return body
+        finally:
+            del self._making[path]
+
+    @functools.cached_property
+    def _site_document(self) -> bytes:
+        site = self._site
+        document = {
+            "places": layout(site),
+            "spans_s": [stride * POINTS * site.interval_s for stride in STRIDES],
+            "epoch_real_s": site.interval_s / (site.rig.speed if site.rig else 1),
+            "is_simulated": site.rig is not None,
+        }
+        return json.dumps(document).encode()
+
+    def _history_document(self, span: int, _: SupervisorStatus) -> bytes:
+        return json.dumps(self.history.document(span), separators=(",", ":")).encode()
+
+
+def _is_finished(transport: asyncio.Transport) -> bool:
+    return transport.is_closing() and not transport.get_write_buffer_size()

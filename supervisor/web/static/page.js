@@ -1,0 +1,146 @@
+// Asks the supervisor for its state once a second, and says so loudly when no new state comes.
+
+import {fraction, graph, html, logChart, seconds, timeChart, utc} from "./draw.js";
+
+const POLL_MS = 1000, TIMEOUT_MS = 15000, GRACE_MS = 4000;
+// After a scrape of a large site's metrics, the server rests for longer.
+const GRACE_PER_NODE_MS = 4;
+const MOST_ROWS = 50;
+const WORST_FIRST = {bad: 0, warning: 1, idle: 2, good: 3};
+const STATE_GRADES = {ok: "good", degraded: "warning"};
+
+const byId = id => document.getElementById(id);
+const words = name => name.replaceAll("_", " ");
+const lead = value => (value > 0 ? "+" : "") + seconds(value);
+const row = (grade, cells) => html("tr", {class: grade}, ...cells.map(cell => html("td", {}, cell)));
+
+let site = null, view = null, span = 0, isUnreachable = false, advancedMs = performance.now();
+
+async function get(path) {
+  const response = await fetch(path, {signal: AbortSignal.timeout(TIMEOUT_MS)});
+  if (!response.ok) throw new Error(`${path}: ${response.status}`);
+  return response.json();
+}
+
+// An unchanged list is left alone, so that its text can be selected.
+function showList(id, items) {
+  const holder = byId(id), key = items.map(item => item.className + item.textContent).join("\n");
+  if (holder.shown !== key) holder.replaceChildren(...items);
+  holder.shown = key;
+}
+
+function duration(span_s) {
+  const [size, unit] = [[172800, "d"], [3600, "h"], [60, "min"]].find(([least]) => span_s >= least) ?? [1, "s"];
+  return `${Number((span_s / Math.min(size, 86400)).toPrecision(3))} ${unit}`;
+}
+
+function showSpans() {
+  byId("spans").replaceChildren(...site.spans_s.map((span_s, n) => {
+    const button = html("button", {"aria-pressed": n === span}, duration(span_s));
+    button.onclick = () => {
+      span = n;
+      showSpans();
+    };
+    return button;
+  }));
+}
+
+function showSummary() {
+  const clocks = Object.values(view.clocks);
+  const isEarly = ["warming_up", "acquiring"].includes(view.mode);
+  document.querySelector("header").className = STATE_GRADES[view.state] ?? (isEarly ? "warning" : "bad");
+  const texts = {
+    site: view.site,
+    mode: words(view.mode) + (view.state === "degraded" ? ", degraded" : ""),
+    reason: view.reason,
+    bound: view.bound_s === null ? "unknown" : `±${seconds(view.bound_s)}`,
+    offset: lead(view.tracking_error_s),
+    voting: `${clocks.filter(clock => clock.weight).length} of ${clocks.length}`,
+    "alarm-count": view.alarms.length,
+    time: `${utc(view.time_s)} UTC`,
+  };
+  for (const [id, text] of Object.entries(texts)) byId(id).textContent = text;
+  byId("simulated").hidden = !site.is_simulated;
+  for (const part of document.querySelectorAll(".gnss")) part.hidden = !Object.keys(view.receivers).length;
+  const alarms = view.alarms.slice(0, MOST_ROWS).map(({source, text}) => html("li", {}, html("b", {}, source), text));
+  const unshown = view.alarms.length - alarms.length;
+  showList("alarms", unshown ? [...alarms, html("li", {}, `and ${unshown} more`)] : alarms);
+  showList("events", view.events.map(e => row(e.warning ? "warning" : "", [utc(e.time_s), e.source, e.text])));
+}
+
+function showSources() {
+  const sources = [
+    ...Object.entries(view.clocks).map(([name, c]) => ({
+      ...c,
+      cells: [name, words(c.mode), c.weight === null ? "–" : c.weight.toPrecision(3), lead(c.offset_s),
+        fraction(c.steer), c.grade === "good" ? c.device : c.reason],
+    })),
+    ...Object.entries(view.receivers).map(([name, r]) => ({
+      ...r,
+      cells: [name, r.state, "", lead(r.offset_s), "", "GNSS receiver"],
+    })),
+  ];
+  const isLarge = sources.length > MOST_ROWS;
+  sources.sort((one, other) => WORST_FIRST[one.grade] - WORST_FIRST[other.grade]
+    || (isLarge ? Math.abs(other.offset_s) - Math.abs(one.offset_s) : 0));
+  showList("sources", sources.slice(0, MOST_ROWS).map(source => row(source.grade, source.cells)));
+  byId("more").textContent = isLarge ? `The worst ${MOST_ROWS} of ${sources.length}.` : "";
+  document.body.classList.toggle("large-site", isLarge);
+}
+
+function showHistory(history) {
+  const of = chart => history.series.filter(one => one.chart === chart).map((one, n) => ({...one, style: `c${n}`}));
+  const [estimate, bound] = of("ensemble");
+  const draw = (id, series, label, least) => timeChart(byId(id), history, series, label, least);
+  draw("ensemble", [
+    ...of("receivers").map(one => ({...one, name: `mean − ${one.name}`})),
+    {...estimate, style: "ink"},
+    {...bound, style: "idle dashed"},
+    {...bound, style: "idle dashed", name: "", sign: -1},
+  ], seconds, 1e-10);
+  draw("offsets", of("offsets"), seconds, 1e-11);
+  draw("steers", [...of("steers"), {...of("correction")[0], style: "ink"}], fraction, 1e-13);
+  logChart(byId("allan"), history.allan.map(({name, is_receiver, points}, n) => ({
+    points,
+    name: is_receiver ? `mean − ${name}` : `${name} − mean`,
+    style: is_receiver ? `c${n % 8} dashed` : `c${n}`,
+  })));
+}
+
+function showStaleness() {
+  const quietMs = performance.now() - advancedMs;
+  const usualMs = site ? 2000 * site.epoch_real_s + GRACE_PER_NODE_MS * Object.keys(site.places).length : 0;
+  const isStale = isUnreachable || quietMs > GRACE_MS + usualMs;
+  const why = isUnreachable ? "The supervisor does not answer" : "Nothing new comes from the supervisor";
+  const since = view ? ` What is shown is from ${utc(view.time_s)} UTC.` : "";
+  byId("stale").textContent = isStale ? `Not live. ${why}.${since}` : "";
+  byId("stale").hidden = !isStale;
+  document.body.classList.toggle("is-stale", isStale);
+  document.title = `${isStale ? "NOT LIVE" : byId("mode").textContent} · ${view?.site ?? "clockchoir"}`;
+}
+
+async function poll() {
+  try {
+    // A restarted supervisor may have another site file.
+    if (!site || isUnreachable) {
+      site = await get("site.json");
+      showSpans();
+    }
+    const latest = await get("status.json");
+    if (latest.time_s !== view?.time_s) advancedMs = performance.now();
+    view = latest;
+    showSummary();
+    showSources();
+    graph(byId("graph"), site.places, view);
+    showHistory(await get(`history/${span}.json`));
+    isUnreachable = false;
+  } catch (error) {
+    console.warn(error);
+    isUnreachable = true;
+  }
+  showStaleness();
+  setTimeout(poll, POLL_MS);
+}
+
+setInterval(showStaleness, POLL_MS);
+poll();
