@@ -9,6 +9,7 @@ from pydantic import Field
 from clockchoir.catalog import CLOCK_MODELS, ClockModel
 from clockchoir.model import ClockNoise
 from clockchoir.schema import Name, NonNegative, Positive, Table, one_of
+from clockchoir.site_gnss import ReceiverStatus
 from clockchoir.site_links import Link
 from clockchoir.site_mqtt import Mqtt
 from clockchoir.site_web import Web
@@ -82,6 +83,8 @@ class Receiver(Table):
     jitter_s: Spread = 0.0
     wander_s: Spread = 0.0
     wander_time_s: NonNegative = 0.0
+    status: ReceiverStatus | None = None
+    """Without it, every pulse is used."""
 
 
 class Storage(Table):
@@ -136,6 +139,6 @@ class Site(Table):
         local = {"__all__": {"port", "host"}}
         text = self.model_dump_json(
             include={"name", "interval_s", "sync", "tracking", "clocks", "receivers", "links"},
-            exclude={"clocks": local, "links": local},
+            exclude={"clocks": local, "links": local, "receivers": {"__all__": {"status"}}},
         )
         return f"{zlib.crc32(text.encode()):08x}"

@@ -1,17 +1,21 @@
 """Loads a site, and checks what no single key can show."""
 
 import os
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from clockchoir.catalog import PHASE_METER
 from clockchoir.config import apply_settings, read_toml, refusal, suggest, validate
 from clockchoir.graph import Graph, components
 from clockchoir.site import Clock, Site
+from clockchoir.site_gnss import ReceiverStatus
 from clockchoir.site_links import Link
 
 MAX_NEIGHBOURS = 32
+_LOOPBACK = re.compile(r"://(127\.|localhost:|\[::1\])")
 
 
 def load_site(path: Path | str, settings: Iterable[str] = ()) -> Site:
@@ -25,7 +29,7 @@ def parse_site(document: dict[str, Any], path: Path = Path("site")) -> Site:
     if isinstance(document.get("site"), str):
         raise refusal(path, [f"this is a scenario; give its site file, {document['site']}, instead"])
     site = validate(Site, document, path)
-    problems = [*_key_problems(site), *_link_problems(site), *_port_problems(site)]
+    problems = [*_key_problems(site), *_link_problems(site), *_receiver_problems(site), *_port_problems(site)]
     # The graph can only be built from links that make sense.
     problems = problems or list(_graph_problems(site))
     if problems:
@@ -35,13 +39,15 @@ def parse_site(document: dict[str, Any], path: Path = Path("site")) -> Site:
 
 def require_devices(site: Site, path: Path, *, ports: bool = True) -> None:
     """Refuses ideal devices, which only `design` and `simulate` can use."""
-    devices: list[tuple[str, Clock | Link]] = [(f"clocks.{name}", c) for name, c in site.clocks.items()]
+    devices: list[tuple[str, Clock | Link | ReceiverStatus]] = []
+    devices += [(f"clocks.{name}", clock) for name, clock in site.clocks.items()]
     devices += [(f"links[{index}]", link) for index, link in enumerate(site.links)]
+    devices += [(f"receivers.{name}.status", rx.status) for name, rx in site.receivers.items() if rx.status]
     problems = []
     for key, device in devices:
         if device.model is None:
             problems.append(f"{key}.model is missing; an ideal device serves only design and simulate")
-        elif ports and not device.port:
+        elif ports and not device.port and device.model != PHASE_METER:
             problems.append(f"{key}.port is missing; add the port that it is plugged into")
     if problems:
         raise refusal(path, problems)
@@ -68,6 +74,7 @@ def _key_problems(site: Site) -> Iterator[str]:
 
 def _link_problems(site: Site) -> Iterator[str]:
     seen: dict[tuple[str, str], int] = {}
+    meters: dict[str, int] = {}
     for index, link in enumerate(site.links):
         key = f"links[{index}]"
         if link.at not in site.clocks:
@@ -86,8 +93,22 @@ def _link_problems(site: Site) -> Iterator[str]:
         between_readings_s = 1 / link.dmtd.beat_hz if link.dmtd else 1.0
         if link.model and site.interval_s < between_readings_s:
             yield f"interval_s is {site.interval_s:g}, but {key} reads only every {between_readings_s:g} s"
-    for name in sorted(site.receivers.keys() - {link.to for link in site.links}):
-        yield f'receivers.{name} has no link; add [[links]] with at = "CLOCK" and to = "{name}"'
+        if link.is_phase_meter and link.to in site.clocks:
+            yield f"{key}.model: a phase_meter serves only a link to a receiver; give this link a counter"
+        elif link.is_phase_meter and meters.setdefault(link.at, index) != index:
+            yield f"{key}.model: links[{meters[link.at]}] has {link.at}'s only 1PPS input; use a counter here"
+
+
+def _receiver_problems(site: Site) -> Iterator[str]:
+    links = Counter(link.to for link in site.links)
+    for name, receiver in site.receivers.items():
+        if not links[name]:
+            yield f'receivers.{name} has no link; add [[links]] with at = "CLOCK" and to = "{name}"'
+        elif links[name] > 1 and receiver.status and not receiver.status.serves_many:
+            yield (
+                f"receivers.{name}.status: {links[name]} agents cannot share one {receiver.status.model} "
+                'port; serve it with gpsd and set model = "gpsd", or keep one link to this receiver'
+            )
 
 
 def _port_problems(site: Site) -> Iterator[str]:
@@ -97,11 +118,22 @@ def _port_problems(site: Site) -> Iterator[str]:
         for index, link in enumerate(site.links)
         if link.at in site.clocks
     ]
+    shared = set()
+    for link in site.links:
+        if (
+            link.at in site.clocks
+            and link.to in site.receivers
+            and (status := site.receivers[link.to].status)
+        ):
+            uses.append((f"receivers.{link.to}.status.port", site.clocks[link.at].host, status.port))
+            if status.serves_many:
+                shared.add(uses[-1][0])
     first_use: dict[tuple[str, str], str] = {}
     for key, host, port in uses:
         if port:
-            place = ("", port) if "://" in port and "127." not in port else (host, os.path.normpath(port))
-            if first_use.setdefault(place, key) != key:
+            is_remote = "://" in port and not _LOOPBACK.search(port)
+            place = ("", port) if is_remote else (host, os.path.normpath(port))
+            if first_use.setdefault(place, key) != key and not {key, first_use[place]} <= shared:
                 yield (
                     f"{key} is {port!r}, and so is {first_use[place]}; give each device its own port, "
                     "or set clocks.NAME.host if they are on different computers"

@@ -9,15 +9,22 @@ from clockchoir.site import Clock as ClockEntry
 from clockchoir.timebase import Timebase
 from drivers import Clock, ClockState, open_clock
 from node_agent.core import NodeCore
-from node_agent.counter_reader import REOPEN_S
+from node_agent.counter_reader import PHASE_POLL_S, REOPEN_S, CounterReader
 
 _PARKING_S = 3.0
 
 
 class ClockKeeper:
-    def __init__(self, entry: ClockEntry, timebase: Timebase, core_for: Callable[[str], NodeCore]) -> None:
+    def __init__(
+        self,
+        entry: ClockEntry,
+        timebase: Timebase,
+        core_for: Callable[[str], NodeCore],
+        phase_meter: CounterReader | None = None,
+    ) -> None:
         """`core_for` returns the core that is in charge of the clock with that identity."""
         self._entry, self._timebase, self._core_for = entry, timebase, core_for
+        self._phase_meter = phase_meter
         self.identity: str | None = None
         self.state: ClockState | None = None
         self.problem: str | None = None
@@ -26,6 +33,8 @@ class ClockKeeper:
         self.refused_steers = 0
         self._clock: Clock | None = None
         self._dropped_before = 0
+        self._possible_steers: list[float] = []
+        """The last that the clock told of, and one that it was sent since but has not acknowledged."""
         self._order: tuple[int, float | None] = (0, None)
         self._is_due, self._is_done = asyncio.Event(), asyncio.Event()
 
@@ -57,13 +66,13 @@ class ClockKeeper:
     async def run(self) -> None:
         while True:
             try:
-                clock, port = await open_clock(self._entry.model or "", self._entry.port or "")
+                clock, port = await open_clock(
+                    self._entry.model or "", self._entry.port or "", phase_meter=bool(self._phase_meter)
+                )
                 try:
                     self._dropped_before, self._clock = self.dropped_lines, clock
                     identity = await clock.start()
-                    self._report(
-                        self._core_for(identity), await clock.poll(), reopened=self.identity is not None
-                    )
+                    await self._poll(clock, self._core_for(identity), reopened=identity == self.identity)
                     self.identity, self.problem = identity, None
                     # What was decided while the port was shut rests on an old state.
                     self._is_due.clear()
@@ -82,26 +91,38 @@ class ClockKeeper:
         epoch, steer = self._order
         if steer is not None:
             sent_epochs = self._timebase.epochs()
+            self._possible_steers.append(steer)
             try:
                 accepted = await clock.steer(steer)
             except ValueError:
                 # The clock's steer changed after this one was decided; the next starts from the new one.
                 self.refused_steers += 1
             else:
-                now_epochs = self._timebase.epochs()
+                now_epochs, self._possible_steers = self._timebase.epochs(), [accepted]
                 core.acknowledge(steer, accepted, (sent_epochs + now_epochs) / 2)
                 self.steer_delay_s = self._timebase.real_s(now_epochs - epoch)
-        self._report(core, await clock.poll())
+        if self._phase_meter:
+            await self._timebase.sleep_until(epoch + PHASE_POLL_S / self._timebase.interval_s)
+        await self._poll(clock, core)
         if core.wants_alignment:
             core.aligned(await clock.align_pps())
         if not self._is_due.is_set():
             self._is_done.set()
 
-    def _report(self, core: NodeCore, state: ClockState, *, reopened: bool = False) -> None:
+    async def _poll(self, clock: Clock, core: NodeCore, *, reopened: bool = False) -> None:
+        asked_epochs = self._timebase.epochs()
+        self.state = state = await clock.poll()
         # A new driver cannot know of a restart, but a restart loses the steer.
-        restarted = state.restarted or (reopened and abs(state.steer - core.steering.steer) > 1e-9)
-        restarted = restarted or (reopened and state.steer == 0 != core.steering.steer)
-        self.state = state
+        restarted = state.restarted or (reopened and not self._is_explained(state.steer, core.steering.step))
+        self._possible_steers = [state.steer]
+        for note in state.notes:
+            core.journal.note(note)
+        if self._phase_meter:
+            self._phase_meter.add_phase(state.phase_s, asked_epochs)
         core.clock_reports(
             self._timebase.epochs(), locked=state.locked, steer=state.steer, restarted=restarted
         )
+
+    def _is_explained(self, steer: float, step: float) -> bool:
+        # A clock may round by a step, but zero is where most of them restart.
+        return any(abs(steer - known) < (1.5 if steer else 0.5) * step for known in self._possible_steers)

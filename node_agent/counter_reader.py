@@ -1,6 +1,7 @@
-"""Keeps one counter's port open, and sorts its measurements into epochs."""
+"""Keeps one counter's port open, and sorts a link's measurements into epochs."""
 
 import asyncio
+import math
 from collections import deque
 
 from clockchoir.errors import DeviceError
@@ -11,6 +12,8 @@ from drivers import Counter, Measurement, open_counter
 from node_agent.links import Reading
 
 REOPEN_S = 1.0
+PHASE_POLL_S = 0.3
+"""How long after the second a clock's phase meter is read, which gives it time to show the new value."""
 _SILENT_S = 30.0
 _LAG_WINDOW = 64
 _OLDEST_S = 2.0
@@ -37,8 +40,16 @@ class CounterReader:
         problem = self._failure or (self._counter.problem if self._counter else None)
         silent_s = self._now_s() - self._heard_s
         if not problem and silent_s > max(_SILENT_S, STALE_EPOCHS * self._timebase.interval_s):
-            problem = f"{self.link.port} gives no readings; check the signals at both inputs"
+            problem = self.silence
         return problem and f"counter {self.link.label}: {problem}"
+
+    @property
+    def silence(self) -> str:
+        """What to say if no reading comes and nothing shows why."""
+        link = self.link
+        if link.is_phase_meter:
+            return f"{link.at} measures no pulse; check the cable from {link.to} to its 1PPS input"
+        return f"{link.port} gives no readings; check the signals at both inputs"
 
     async def run(self) -> None:
         while True:
@@ -58,7 +69,7 @@ class CounterReader:
             await asyncio.sleep(REOPEN_S)
 
     def add(self, measurement: Measurement, arrival_s: float) -> None:
-        self._heard_s = time_s = arrival_s
+        self._heard_s, time_s = arrival_s, arrival_s - measurement.age_s
         if measurement.device_time_s is not None:
             # The quickest recent delivery ties the counter's timescale to ours, however late this one is.
             if measurement.device_time_s < self._device_time_s:
@@ -66,17 +77,27 @@ class CounterReader:
             self._device_time_s = measurement.device_time_s
             self._lags_s.append(arrival_s - measurement.device_time_s)
             time_s = measurement.device_time_s + min(self._lags_s)
-        self._waiting.append((time_s, measurement.offset_s + self.link.delay_s))
+        self._waiting.append((time_s, self.link.corrected_s(measurement.offset_s)))
+
+    def add_phase(self, phase_s: float | None, asked_epochs: float) -> None:
+        """From a poll of the clock's own meter, which shows the pulse of the last whole second."""
+        if phase_s is not None:
+            asked_s = asked_epochs * self._timebase.interval_s
+            self.add(Measurement(phase_s), math.floor(asked_s))
 
     def take(self, epoch: int) -> Reading | None:
         """The measurement nearest to that epoch. None is used twice."""
-        interval_s = self._timebase.interval_s
-        epoch_s, readings = epoch * interval_s, []
-        while self._waiting and self._waiting[0][0] <= epoch_s + _LATEST_EPOCHS * interval_s:
-            time_s, offset_s = self._waiting.popleft()
-            if epoch_s - time_s <= min(_OLDEST_S, 1.5 * interval_s):
-                readings.append(Reading(offset_s, epoch_s - time_s))
+        oldest_s = min(_OLDEST_S, 1.5 * self._timebase.interval_s)
+        readings = [r for r in self.take_all(epoch, epoch + _LATEST_EPOCHS) if r.age_s <= oldest_s]
         return min(readings, key=lambda reading: abs(reading.age_s), default=None)
+
+    def take_all(self, epoch: int, until_epochs: float) -> list[Reading]:
+        """Every measurement up to that time, with its age at `epoch`."""
+        interval_s, readings = self._timebase.interval_s, []
+        while self._waiting and self._waiting[0][0] <= until_epochs * interval_s:
+            time_s, offset_s = self._waiting.popleft()
+            readings.append(Reading(offset_s, epoch * interval_s - time_s))
+        return readings
 
     def restart(self) -> None:
         """The counter's time, or our own, has jumped."""

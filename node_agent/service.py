@@ -10,17 +10,19 @@ from clockchoir.service import Service
 from clockchoir.site import Site
 from node_agent.clock_keeper import ClockKeeper
 from node_agent.core import NodeCore
-from node_agent.counter_reader import CounterReader
+from node_agent.link_inputs import LinkInputs
 from node_agent.rows import agent_row
 from node_agent.saved import SavedNode
+from node_agent.steer_range import RangeWatch
 
 
 class AgentService(Service[SavedNode]):
     def __init__(self, site: Site, name: str, folder: Path) -> None:
         super().__init__(site, name, folder, SavedNode, Topics(site.name).agent_status(name))
         self._graph = Graph(site)
-        self._clock = ClockKeeper(site.clocks[name], self.timebase, self._core_for)
-        self._counters = [CounterReader(link, self.timebase) for link in self._graph.links_at[name]]
+        self._inputs = LinkInputs(site, name, self.timebase)
+        self._clock = ClockKeeper(site.clocks[name], self.timebase, self._core_for, self._inputs.phase_meter)
+        self._range = RangeWatch(name, site.clocks[name])
         self._in_service = True
         self._waiting_state: SavedNode | None = None
         self._identity: str | None = None
@@ -35,8 +37,7 @@ class AgentService(Service[SavedNode]):
         self._core = NodeCore(self._graph, self.name, epoch, era)
         self.journal = self._core.journal
         self._waiting_state, self._identity = saved, None
-        for counter in self._counters:
-            counter.restart()
+        self._inputs.restart()
 
     def _core_for(self, identity: str) -> NodeCore:
         if identity != self._identity:
@@ -50,14 +51,14 @@ class AgentService(Service[SavedNode]):
         return self._core
 
     def side_tasks(self) -> list[Coroutine[Any, Any, None]]:
-        return [self._clock.run(), *(counter.run() for counter in self._counters)]
+        return [self._clock.run(), *self._inputs.tasks()]
 
     async def run_epoch(self, epoch: int) -> None:
         core = self._core
         core.fitness.in_service = self._in_service
         self._clock.order(epoch, core.begin(epoch))
         await self.wait_until(epoch + 0.5)
-        readings = {c.link.to: reading for c in self._counters if (reading := c.take(epoch))}
+        readings = self._inputs.take(epoch)
         estimate = core.finish(epoch, readings)
         # An agent that never found its clock has nothing to say, and may be a stray twin.
         if self._identity is not None:
@@ -68,8 +69,10 @@ class AgentService(Service[SavedNode]):
         self.journal.report("clock", problem and f"clock {self.name}: {problem}")
         alarms = ", ".join(state.alarms) if state else ""
         self.journal.report("clock alarms", f"clock {self.name} reports: {alarms}" if alarms else None)
-        for counter in self._counters:
-            self.journal.report(f"counter {counter.link.to}", counter.problem)
+        steering = core.steering
+        self.journal.report("range", self._range.problem(steering.limit, steering.steer, core.parking_steer))
+        for key, problem in self._inputs.problems.items():
+            self.journal.report(key, problem)
 
     async def wind_down(self) -> None:
         if await self._clock.park(self._core):
@@ -80,17 +83,18 @@ class AgentService(Service[SavedNode]):
 
     def status(self) -> AgentStatus:
         core, state = self._core, self._clock.state
-        self.counts["garbled_lines"] = self._clock.dropped_lines + sum(
-            c.dropped_lines for c in self._counters
-        )
+        self.counts["garbled_lines"] = self._clock.dropped_lines + self._inputs.dropped_lines
         self.counts["refused_steers"] = self._clock.refused_steers
+        health = dict(state.health) if state else {}
+        if state:
+            health["steer_range_left"] = max(0.0, core.steering.limit - abs(state.steer))
         return AgentStatus(
-            **self.status_fields(core.counts),
+            **self.status_fields(core.counts + self._inputs.counts),
             mode=core.machine.mode,
             reason=core.machine.reason,
             device=(self._identity or "")[:200],
             steer=state.steer if state else None,
-            health=dict(state.health) if state else {},
+            health=health,
             links={
                 name: LinkStatus(state=s, offset_s=offset_s)
                 for name, (s, offset_s) in core.link_states().items()

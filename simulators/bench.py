@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from clockchoir.site_links import Link
+from simulators.emulators.gnss import receiver_pulse
 from simulators.emulators.interfaces import Signal
 from simulators.run import Run
 from simulators.scenario import Scenario
@@ -49,7 +50,11 @@ class Bench:
         self._receivers_s: list[list[float]] = []
         self._reach(0)  # The first block can be slow, and must not stall the running rig.
         site = scenario.site
-        self._receivers = {name: self._receiver_signal(name, n) for n, name in enumerate(site.receivers)}
+        self._ideal_pulses = {name: self._receiver_signal(name, n) for n, name in enumerate(site.receivers)}
+        self._receivers = {
+            name: receiver_pulse(ideal, switches) if (switches := scenario.receiver_switches(name)) else ideal
+            for name, ideal in self._ideal_pulses.items()
+        }
         # Every 1PPS input is wired to the clock's own receiver, the first one, or else a perfect pulse.
         first = next(iter(self._receivers.values()), lambda _: 0.0)
         beside = {
@@ -59,6 +64,12 @@ class Bench:
             name: SteeredClock(self._free_phase(column), beside.get(name, first))
             for column, name in enumerate(site.clocks)
         }
+        for link in site.links:
+            if link.is_phase_meter:
+                self.clocks[link.at].pps_input_s = self._metered_signal(link)
+
+    def has_fix(self, receiver: str, time_s: float) -> bool:
+        return self._ideal_pulses[receiver](time_s) is not None
 
     def signals(self, link: Link) -> tuple[Signal, Signal]:
         """At the counter's two inputs."""
@@ -103,6 +114,14 @@ class Bench:
             return before_s + (after_s - before_s) * (epochs - epoch)
 
         return free_s
+
+    def _metered_signal(self, link: Link) -> Signal:
+        """With no counter to unplug, an outage takes the cable from the 1PPS input."""
+        scenario, (_, pulse_s) = self._scenario, self.signals(link)
+        outages = [
+            fault for fault in scenario.faults("counter_outage") if fault.hits_link(link, scenario.site)
+        ]
+        return lambda t: None if any(outage.is_active(t) for outage in outages) else pulse_s(t)
 
     def _clock_signal(self, name: str) -> Signal:
         clock = self.clocks[name]

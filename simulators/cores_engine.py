@@ -58,6 +58,7 @@ class _Station:
 
 class CoresEngine:
     def __init__(self, scenario: Scenario, guards: Guards = ALL_GUARDS) -> None:
+        scenario.refuse_receiver_switches()
         self._scenario, self._guards = scenario, guards
         self.site = site = scenario.site
         self._graph, self._design = Graph(site), design_site(site)

@@ -43,6 +43,7 @@ class LinearEngine:
     def __init__(self, scenario: Scenario) -> None:
         """Raises `ConfigError` for a scenario that it cannot represent."""
         self._scenario, self.site = scenario, scenario.site
+        scenario.refuse_receiver_switches()
         self._refuse(list(_obstacles(scenario)))
         site, design = self.site, design_site(self.site)
         self._world = World(scenario, settled=scenario.starts_settled)

@@ -4,6 +4,7 @@ import asyncio
 import shutil
 import time
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,11 @@ from clockchoir.errors import UnavailableError
 from clockchoir.site_file import parse_site, require_devices
 from clockchoir.timebase import Timebase
 from simulators.bench import Bench
+from simulators.emulators.gnss import GNSS_EMULATORS
+from simulators.emulators.host import Host
 from simulators.emulators.interfaces import ClockEmulator, Emulator
-from simulators.emulators.line import EmulatedLine
-from simulators.emulators.registry import make_clock_emulator, make_counter_emulator
+from simulators.emulators.registry import make_clock_emulator, make_counter_emulator, make_host
+from simulators.emulators.tcp import EmulatedServer
 from simulators.noise import stream
 from simulators.run import Run
 from simulators.scenario import FAULTS, Fault, Scenario
@@ -39,12 +42,14 @@ class Rig:
         self.bench = Bench(scenario)
         self.clocks: dict[str, ClockEmulator] = {}
         self.counters: dict[str, Emulator] = {}
-        self.lines: dict[str, EmulatedLine] = {}
-        """By clock name or link label."""
+        self.receivers: dict[str, Emulator] = {}
+        """Those with a serial port for their status."""
+        self.lines: dict[str, Host] = {}
+        """By the name of a clock or receiver, or a link's label."""
         self._timebase: Timebase | None = None
         self._schedule: list[tuple[float, Action]] = []
         site = scenario.site
-        for name, clock in site.clocks.items():
+        for index, (name, clock) in enumerate(site.clocks.items()):
             truth = scenario.clock(name)
             assert clock.model and clock.device
             warm_up_s = clock.device.warm_up_s if truth.warm_up_s is None else truth.warm_up_s
@@ -54,16 +59,19 @@ class Rig:
                 clock.model,
                 self.bench.clocks[name],
                 warm_up_s=warm_up_s,
-                **truth.emulator,
+                **{"unit": index + 1} | truth.emulator,
             )
-            self._add_line(name, self.clocks[name])
-        for link in site.links:
+            self._add_line(name, clock.model, self.clocks[name])
+        self._counted_links = [link for link in site.links if not link.is_phase_meter]
+        for link in self._counted_links:
             switches = scenario.link(link).emulator
             rng = stream(scenario.truth.seed, f"link {link.at} {link.to}")
             self.counters[link.label] = self._build(
                 f"links.{link.label}", make_counter_emulator, link, *self.bench.signals(link), rng, **switches
             )
-            self._add_line(link.label, self.counters[link.label])
+            self._add_line(link.label, link.model or "", self.counters[link.label])
+        for name in site.receivers:
+            self._add_receiver(name)
         self._schedule_device_faults()
 
     def _check(self, playable: list[str]) -> None:
@@ -73,6 +81,11 @@ class Rig:
             f"faults[{index}]: {fault.kind} cannot be played here; use `clockchoir simulate`"
             for index, fault in enumerate(scenario.truth.faults)
             if fault.kind not in playable
+        ]
+        problems += [
+            f"links.{link.label} has no counter; use clocks.{link.at}.emulator, such as phase_sign = -1"
+            for link in scenario.site.links
+            if link.is_phase_meter and (scenario.link(link).swapped or scenario.link(link).emulator)
         ]
         if scenario.epochs > MAX_EPOCHS:
             problems.append(f"duration_s: a rig runs at most {MAX_EPOCHS} epochs; use `clockchoir simulate`")
@@ -87,13 +100,23 @@ class Rig:
         except (TypeError, ValueError) as error:
             raise refusal(self.scenario.path, [f"{key}.emulator: {error}; see docs/hardware.md"]) from None
 
-    def _add_line(self, name: str, emulator: Emulator) -> None:
-        self.lines[name] = EmulatedLine(emulator, self.folder / "ports" / name, self.now_s, self.speed)
+    def _add_line(self, name: str, model: str, emulator: Emulator) -> None:
+        self.lines[name] = make_host(model, emulator, self.folder / "ports" / name, self.now_s, self.speed)
+
+    def _add_receiver(self, name: str) -> None:
+        status, switches = self.scenario.site.receivers[name].status, self.scenario.receiver_switches(name)
+        if status and switches:
+            make = partial(GNSS_EMULATORS[status.model], partial(self.bench.has_fix, name), switches)
+            if status.serves_many:
+                self.lines[name] = EmulatedServer(make, self.now_s, self.speed)
+            else:
+                self.receivers[name] = make()
+                self._add_line(name, status.model, self.receivers[name])
 
     def _schedule_device_faults(self) -> None:
         site = self.scenario.site
         for fault in self.scenario.faults("counter_outage"):
-            for link in site.links:
+            for link in self._counted_links:
                 if fault.hits_link(link, site):
                     self.schedule(fault, self.lines[link.label].unplug, self.lines[link.label].plug)
         for fault in self.scenario.faults("clock_power_cycle"):
@@ -113,7 +136,8 @@ class Rig:
 
     @property
     def nonvolatile_writes(self) -> int:
-        return sum(device.nonvolatile_writes for device in [*self.clocks.values(), *self.counters.values()])
+        devices = [*self.clocks.values(), *self.counters.values(), *self.receivers.values()]
+        return sum(device.nonvolatile_writes for device in devices)
 
     def start(self, broker_url: str | None = None) -> None:
         """Plugs everything in, writes the site file, and starts simulated time."""
@@ -131,7 +155,12 @@ class Rig:
             for name, clock in document["clocks"].items():
                 clock["port"] = self.lines[name].address
             for link, entry in zip(site.links, document.get("links", []), strict=True):
-                entry["port"] = self.lines[link.label].address
+                if not link.is_phase_meter:
+                    entry["port"] = self.lines[link.label].address
+            for name, receiver in document.get("receivers", {}).items():
+                if status := receiver.get("status"):
+                    status["port"] = self.lines[name].address
+                    status.pop("device", None)  # Each emulated gpsd has one.
             document["rig"] = {"speed": float(self.speed), "start_unix_s": time.time()}
             self.site = parse_site(document, self.site_path)
             draft = self.site_path.with_suffix(".new")

@@ -13,6 +13,7 @@ from clockchoir.schema import NonNegative, Positive, Table, one_of
 from clockchoir.site import Fractional, Offset, Receiver, Site, Spread
 from clockchoir.site_file import load_site
 from clockchoir.site_links import Link
+from simulators.emulators.gnss import GnssSwitches
 
 MAX_VALUES = 100_000_000
 """Epochs times clocks in one run, which keeps its arrays under about 4 GB."""
@@ -71,6 +72,7 @@ class TrueReceiver(Table):
     wander_s: Spread | None = None
     wander_time_s: Positive | None = None
     recording: Recording | None = None
+    emulator: GnssSwitches = GnssSwitches()
 
 
 class TrueLink(Table):
@@ -156,9 +158,23 @@ class Scenario:
 
     def receiver(self, name: str) -> Receiver:
         given = self.truth.receivers.get(name, TrueReceiver()).model_dump(
-            exclude_none=True, exclude={"recording"}
+            exclude_none=True, exclude={"recording", "emulator"}
         )
         return self.site.receivers[name].model_copy(update=given)
+
+    def receiver_switches(self, name: str) -> GnssSwitches | None:
+        """None for a receiver without a status port, which is not emulated."""
+        status = self.site.receivers[name].status
+        return self.truth.receivers.get(name, TrueReceiver()).emulator.suited_to(status) if status else None
+
+    def refuse_receiver_switches(self) -> None:
+        """For an engine, which has no status ports."""
+        if problems := [
+            f"receivers.{name}.emulator needs an emulated status port; use `clockchoir demo`, or remove it"
+            for name, receiver in self.truth.receivers.items()
+            if receiver.emulator.model_fields_set
+        ]:
+            raise refusal(self.path, problems)
 
     def faults(self, *kinds: str) -> list[Fault]:
         return [fault for fault in self.truth.faults if fault.kind in kinds]
@@ -222,6 +238,8 @@ def _problems(scenario: Scenario) -> Iterator[str]:
                 yield f"{table}.{name}.recording.file: no {missing}; paths are relative to the scenario"
             elif table == "receivers" and (rx := scenario.receiver(name)).wander_s and not rx.wander_time_s:
                 yield f"receivers.{name}.wander_time_s is missing; give the time over which it wanders"
+            elif table == "receivers" and entry.emulator.model_fields_set and not site.receivers[name].status:
+                yield f"receivers.{name}.emulator has no effect; give the site's receiver a status table"
     targets = {
         "service": [*clocks, "supervisor"],
         "supervisor": ["supervisor"],

@@ -19,7 +19,7 @@ class EmulatedSocket(Host):
         self.address = ""
         self._number = 0
         self._server: socket.socket | None = None
-        self._client: socket.socket | None = None
+        self._clients: dict[socket.socket, Emulator] = {}
         self._plugged = False
         self._loop: asyncio.AbstractEventLoop | None = None
 
@@ -32,9 +32,8 @@ class EmulatedSocket(Host):
     def unplug(self) -> None:
         if self._plugged:
             self._plugged = False
-            self._close(self._client)
+            self._drop_clients()
             self._close(self._server)
-            self._client = self._server = None
             # Bound but not listening, it refuses clients and keeps its number from other programs.
             self._server = self._bind()
 
@@ -60,18 +59,30 @@ class EmulatedSocket(Host):
             if self._loop:
                 self._loop.remove_reader(endpoint)
             endpoint.close()
+            self._clients.pop(endpoint, None)
+
+    def _drop_clients(self) -> None:
+        for client in list(self._clients):
+            self._close(client)
+
+    def _welcome(self) -> Emulator:
+        """What a new client talks to."""
+        self._drop_clients()
+        return self._emulator
 
     def _exchange(self) -> None:
         now_s = self._now_s()
         if self._plugged and self._server:
             self._accept(self._server, now_s)
-        if self._client and (received := self._read(self._client)):
-            self._emulator.receive(received, now_s)
-        data = self._emulator.output(now_s)
-        if data and self._client:
-            # What does not fit is lost, as on a wire.
-            with contextlib.suppress(OSError):
-                self._client.send(data)
+        for client, emulator in list(self._clients.items()):
+            if received := self._read(client):
+                emulator.receive(received, now_s)
+            if data := emulator.output(now_s):
+                # What does not fit is lost, as on a wire.
+                with contextlib.suppress(OSError):
+                    client.send(data)
+        if self._emulator not in self._clients.values():
+            self._emulator.output(now_s)  # Its time goes on with nobody listening.
 
     def _accept(self, server: socket.socket, now_s: float) -> None:
         loop = asyncio.get_running_loop()
@@ -80,13 +91,13 @@ class EmulatedSocket(Host):
             client, _ = server.accept()
         except OSError:
             return
-        self._close(self._client)
-        self._client = client
+        emulator = self._welcome()
+        self._clients[client] = emulator
         client.setblocking(False)
         client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         loop.add_reader(client, self._wake.set)
-        self._emulator.output(now_s)  # Sent while nobody listened.
-        self._emulator.opened(now_s)
+        emulator.output(now_s)  # Sent while nobody listened.
+        emulator.opened(now_s)
 
     def _read(self, client: socket.socket) -> bytes:
         try:
@@ -97,5 +108,15 @@ class EmulatedSocket(Host):
         except OSError:
             pass
         self._close(client)
-        self._client = None
         return b""
+
+
+class EmulatedServer(EmulatedSocket):
+    """Gives each client an emulator of its own. They must all keep the same pace, as gpsd's do."""
+
+    def __init__(self, make: Callable[[], Emulator], now_s: Callable[[], float], speed: float) -> None:
+        super().__init__(make(), now_s, speed)
+        self._make = make
+
+    def _welcome(self) -> Emulator:
+        return self._make()

@@ -1,0 +1,60 @@
+"""Everything that feeds the links of one clock: counters, its own phase meter, and receivers' status."""
+
+from collections import Counter
+from collections.abc import Coroutine
+from typing import Any
+
+from clockchoir.site import Site
+from clockchoir.timebase import Timebase
+from node_agent.counter_reader import CounterReader
+from node_agent.links import Reading
+from node_agent.receiver_gate import ReceiverReader
+
+
+class LinkInputs:
+    """Its dictionaries are keyed by the far end of each link."""
+
+    def __init__(self, site: Site, clock: str, timebase: Timebase) -> None:
+        self.counters = {link.to: CounterReader(link, timebase) for link in site.links if link.at == clock}
+        self.phase_meter = next((c for c in self.counters.values() if c.link.is_phase_meter), None)
+        self.receivers = {
+            name: ReceiverReader(name, receiver.status, timebase)
+            for name, receiver in site.receivers.items()
+            if receiver.status and name in self.counters
+        }
+
+    @property
+    def _readers(self) -> list[CounterReader | ReceiverReader]:
+        return [*self.counters.values(), *self.receivers.values()]
+
+    @property
+    def dropped_lines(self) -> int:
+        return sum(reader.dropped_lines for reader in self._readers)
+
+    @property
+    def counts(self) -> Counter[str]:
+        return sum((receiver.counts for receiver in self.receivers.values()), Counter())
+
+    @property
+    def problems(self) -> dict[str, str | None]:
+        problems = {f"counter {to}": counter.problem for to, counter in self.counters.items()}
+        return problems | {f"receiver {to}": receiver.problem for to, receiver in self.receivers.items()}
+
+    def tasks(self) -> list[Coroutine[Any, Any, None]]:
+        return [reader.run() for reader in self._readers if reader is not self.phase_meter]
+
+    def restart(self) -> None:
+        """Our own time has jumped."""
+        for reader in self._readers:
+            reader.restart()
+
+    def admit(self, to: str, epoch: int, reading: Reading | None) -> Reading | None:
+        """The reading as it is to be used, or None."""
+        return self.receivers[to].admit(epoch, reading) if to in self.receivers else reading
+
+    def take(self, epoch: int) -> dict[str, Reading]:
+        return {
+            to: reading
+            for to, counter in self.counters.items()
+            if (reading := self.admit(to, epoch, counter.take(epoch)))
+        }
