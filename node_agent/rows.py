@@ -19,6 +19,8 @@ def agent_row(
         "steer": core.steering.steer,
         "steered_s": core.steered_at_epoch_s,
         "steer_delay_s": steer_delay_s,
+        "locked": int(core.fitness.locked),
+        "miswired": int(core.fitness.miswired),
     }
     for to in core.link_ends:
         reading = readings.get(to)
