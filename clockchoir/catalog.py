@@ -14,6 +14,9 @@ class ClockModel:
     """The most that one command may move the frequency."""
     warm_up_s: float
     """From power-on to lock, typically."""
+    meter_fine_range_s: float = 0.5
+    meter_coarse_step_s: float = 0.0
+    """What its phase meter resolves beyond that range."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,8 @@ _CSAC = ClockModel(
     steer_range=1e-6,
     max_steer_change=2e-8,
     warm_up_s=55.0,
+    meter_fine_range_s=1e-6,
+    meter_coarse_step_s=100e-9,
 )
 
 # White FM and ageing are the data sheets' limits; the random walks are our estimates.

@@ -12,7 +12,9 @@ from clockchoir.errors import ClockchoirError, UsageError
 # Each has a module of its name, with `add_arguments(parser)` and `run(args) -> int`.
 COMMANDS = {
     "demo": "run a whole simulated site, with live status",
+    "init": "write a commented site file to start from",
     "check": "validate a site file",
+    "commission": "identify the devices, and prove the wiring before steering",
     "design": "show a site's gains and predicted performance",
     "agent": "steer one clock",
     "supervisor": "keep the ensemble on GNSS time",

@@ -41,6 +41,8 @@ class Dialogue:
         remedy: str,
     ) -> None:
         self.dropped_lines = 0
+        self.greeting = ""
+        """The answer to the first marker."""
         self._port, self._markers, self._line_end = port, markers, line_end
         self._timeout_s, self._remedy = timeout_s, remedy
         self._reader = LineReader(port)
@@ -115,6 +117,7 @@ class Dialogue:
             if self._reframes(line):
                 self.tell(body)
             elif parse(self._unframe(line) or "") is not None:
+                self.greeting = self.greeting or line
                 self._markers_answered += 1
                 return
             else:

@@ -84,6 +84,10 @@ class Counter(Protocol):
     """Why no measurement comes, and what to do, where the counter's output shows it."""
 
     @property
+    def identity(self) -> str:
+        """What it has said of itself. Empty for one that only prints readings."""
+
+    @property
     def dropped_lines(self) -> int: ...
 
     async def start(self) -> None: ...

@@ -34,6 +34,10 @@ _REMEDIES = {
 }
 
 
+class PortBusyError(DeviceError):
+    """Another program has locked the port."""
+
+
 @dataclass(frozen=True)
 class PortSettings:
     """Always eight data bits and no parity. A `socket://` server keeps its own settings."""
@@ -100,7 +104,8 @@ async def _open_device(path: str, settings: PortSettings) -> Port:
         transport, _ = await connection_for_serial(asyncio.get_running_loop(), lambda: port, device)
     except (OSError, ValueError, termios.error) as error:
         fallback = f"it does not work as a serial port ({error}); check the name and the cable"
-        raise DeviceError(f"{path}: {_REMEDIES.get(getattr(error, 'errno', 0), fallback)}") from error
+        remedy = _REMEDIES.get(getattr(error, "errno", 0), fallback)
+        raise (PortBusyError if remedy is _BUSY else DeviceError)(f"{path}: {remedy}") from error
 
     def send(data: bytes) -> None:
         # Not through the transport, which logs a traceback when the cable has just been pulled.

@@ -24,7 +24,7 @@ class CounterReader:
     def __init__(self, link: Link, timebase: Timebase) -> None:
         self.link, self._timebase = link, timebase
         self._counter: Counter | None = None
-        self._failure: str | None = None
+        self.failure: DeviceError | None = None
         self._dropped_before = 0
         self._heard_s = self._now_s()
         self._device_time_s = 0.0
@@ -32,16 +32,25 @@ class CounterReader:
         self._waiting: deque[tuple[float, float]] = deque(maxlen=1000)
 
     @property
+    def has_tried(self) -> bool:
+        """To open its port."""
+        return bool(self._counter or self.failure)
+
+    @property
+    def identity(self) -> str:
+        return self._counter.identity if self._counter else ""
+
+    @property
     def dropped_lines(self) -> int:
         return self._dropped_before + (self._counter.dropped_lines if self._counter else 0)
 
     @property
     def problem(self) -> str | None:
-        problem = self._failure or (self._counter.problem if self._counter else None)
+        problem = self.failure or (self._counter.problem if self._counter else None)
         silent_s = self._now_s() - self._heard_s
         if not problem and silent_s > max(_SILENT_S, STALE_EPOCHS * self._timebase.interval_s):
             problem = self.silence
-        return problem and f"counter {self.link.label}: {problem}"
+        return f"counter {self.link.label}: {problem}" if problem else None
 
     @property
     def silence(self) -> str:
@@ -59,13 +68,13 @@ class CounterReader:
                     self._dropped_before, self._counter = self.dropped_lines, counter
                     self.restart()
                     await counter.start()
-                    self._failure = None
+                    self.failure = None
                     while True:
                         self.add(await counter.read(), self._now_s())
                 finally:
                     await port.close()
             except DeviceError as error:
-                self._failure = str(error)
+                self.failure = error
             await asyncio.sleep(REOPEN_S)
 
     def add(self, measurement: Measurement, arrival_s: float) -> None:

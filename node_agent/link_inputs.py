@@ -1,8 +1,6 @@
 """Everything that feeds the links of one clock: counters, its own phase meter, and receivers' status."""
 
 from collections import Counter
-from collections.abc import Coroutine
-from typing import Any
 
 from clockchoir.site import Site
 from clockchoir.timebase import Timebase
@@ -28,6 +26,11 @@ class LinkInputs:
         return [*self.counters.values(), *self.receivers.values()]
 
     @property
+    def port_readers(self) -> list[CounterReader | ReceiverReader]:
+        """Each must be run."""
+        return [reader for reader in self._readers if reader is not self.phase_meter]
+
+    @property
     def dropped_lines(self) -> int:
         return sum(reader.dropped_lines for reader in self._readers)
 
@@ -39,9 +42,6 @@ class LinkInputs:
     def problems(self) -> dict[str, str | None]:
         problems = {f"counter {to}": counter.problem for to, counter in self.counters.items()}
         return problems | {f"receiver {to}": receiver.problem for to, receiver in self.receivers.items()}
-
-    def tasks(self) -> list[Coroutine[Any, Any, None]]:
-        return [reader.run() for reader in self._readers if reader is not self.phase_meter]
 
     def restart(self) -> None:
         """Our own time has jumped."""

@@ -250,8 +250,13 @@ class ReceiverReader:
         self._gate = ReceiverGate(status, self._now_s())
         self.counts = self._gate.counts
         self._link: StatusLink | None = None
-        self._failure: str | None = None
+        self.failure: DeviceError | None = None
         self._dropped_before = 0
+
+    @property
+    def has_tried(self) -> bool:
+        """To open its port."""
+        return bool(self._link or self.failure)
 
     @property
     def dropped_lines(self) -> int:
@@ -259,8 +264,8 @@ class ReceiverReader:
 
     @property
     def problem(self) -> str | None:
-        problem = self._failure or self._gate.problem(self._now_s())
-        return problem and f"receiver {self.name}: {problem}"
+        problem = self.failure or self._gate.problem(self._now_s())
+        return f"receiver {self.name}: {problem}" if problem else None
 
     async def run(self) -> None:
         while True:
@@ -269,12 +274,12 @@ class ReceiverReader:
                 try:
                     self._dropped_before, self._link = self.dropped_lines, link
                     link.start()
-                    self._failure = None
+                    self.failure = None
                     await self._listen(link)
                 finally:
                     await port.close()
             except DeviceError as error:
-                self._failure = str(error)
+                self.failure = error
             await asyncio.sleep(REOPEN_S)
 
     async def _listen(self, link: StatusLink) -> None:

@@ -51,7 +51,7 @@ class AgentService(Service[SavedNode]):
         return self._core
 
     def side_tasks(self) -> list[Coroutine[Any, Any, None]]:
-        return [self._clock.run(), *self._inputs.tasks()]
+        return [self._clock.run(), *(reader.run() for reader in self._inputs.port_readers)]
 
     async def run_epoch(self, epoch: int) -> None:
         core = self._core

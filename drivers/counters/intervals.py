@@ -47,6 +47,10 @@ class IntervalCounter:
         self._refused_lines = 0
 
     @property
+    def identity(self) -> str:
+        return ""
+
+    @property
     def dropped_lines(self) -> int:
         return self._refused_lines
 

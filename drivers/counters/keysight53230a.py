@@ -36,6 +36,10 @@ class Keysight53230a(IntervalCounter):
         self._dialogue = _ScpiDialogue(port, [("*IDN?", _parse_identity)], "\n", reply_timeout_s, remedy)
 
     @property
+    def identity(self) -> str:
+        return self._dialogue.greeting
+
+    @property
     def dropped_lines(self) -> int:
         return super().dropped_lines + self._dialogue.dropped_lines
 

@@ -46,6 +46,10 @@ class Sr620(IntervalCounter):
         self._dialogue = Dialogue(port, [("*IDN?", _parse_identity)], "\n", reply_timeout_s, remedy)
 
     @property
+    def identity(self) -> str:
+        return self._dialogue.greeting
+
+    @property
     def dropped_lines(self) -> int:
         return super().dropped_lines + self._dialogue.dropped_lines
 

@@ -68,6 +68,7 @@ class TiccDecoder:
         self.dropped_lines = 0
         self.problem: str | None = None
         self.needs_reboot = False
+        self.identity = ""
         self._link = link
         self._channels = (link.at_channel, link.to_channel)
         # Coarser readings would be worse than a nanosecond.
@@ -117,6 +118,7 @@ class TiccDecoder:
         elif match := re.match(r"Ch(?:annel)? Names: *(\S)/(\S)", text):
             session.channels = (match[1], match[2])
         elif match := re.match(r"Software Version: *(\d{8})", text):
+            self.identity = f"TICC, firmware {match[1]}"
             session.misprints_negatives = "20250901" <= match[1] < "20250916"
         elif match := re.match(r"(?:paired .*)?(timestamp|time interval|period) .*\(seconds", text):
             session.mode, session.pairer = match[1], Pairer(self._link)
@@ -207,6 +209,10 @@ class Ticc:
         self._port = port
         self._decoder = TiccDecoder(link)
         self._ready: deque[Measurement] = deque()
+
+    @property
+    def identity(self) -> str:
+        return self._decoder.identity
 
     async def start(self) -> None:
         """A TICC needs no set-up, and must get none."""

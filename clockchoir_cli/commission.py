@@ -1,0 +1,201 @@
+"""`clockchoir commission`"""
+
+import argparse
+import asyncio
+import contextlib
+import math
+import signal
+import socket
+from collections.abc import Awaitable, Callable
+from functools import partial
+from pathlib import Path
+from typing import NoReturn, TypeVar
+
+from clockchoir.config import refusal, suggest
+from clockchoir.errors import ClockchoirError, ConfigError, UnavailableError, UsageError
+from clockchoir.mqtt import BrokerLink
+from clockchoir.site import Site
+from clockchoir.site_file import load_site, require_devices
+from clockchoir.storage import storage_folder
+from clockchoir_cli.options import add_site, positive
+from node_agent.commissioning.estimation import LONGEST_S
+from node_agent.commissioning.guard import AgentWatch, holding_locks
+from node_agent.commissioning.hosts import MAX_DEVICES_PER_HOST, Follower, Leader, hosts_of, operator_link
+from node_agent.commissioning.messages import MAX_RECORD_S
+from node_agent.commissioning.procedure import commission, report
+from node_agent.commissioning.station import Station
+
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT)
+
+Result = TypeVar("Result")
+
+
+class _StoppedError(ClockchoirError):
+    def __init__(self, number: signal.Signals) -> None:
+        super().__init__(f"stopped by {number.name}")
+        self.exit_code = 128 + number
+
+
+def _lengthening(text: str) -> float:
+    if not 1 <= (factor := positive(text)) <= MAX_RECORD_S / LONGEST_S:
+        raise argparse.ArgumentTypeError(f"give a factor from 1 to {MAX_RECORD_S / LONGEST_S:g}")
+    return factor
+
+
+def _steer(text: str) -> tuple[str, float]:
+    name, _, number = text.partition("=")
+    with contextlib.suppress(ValueError):
+        if math.isfinite(float(number)):
+            return name, float(number)
+    raise argparse.ArgumentTypeError(f"{text!r} is not NAME=STEER, such as a=1.2e-10")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_site(parser)
+    add = parser.add_argument
+    add("--change-stored-modes", action="store_true", help="let it write the modes that a clock here needs")
+    add("--host", metavar="LABEL", help="which clocks.NAME.host this is; run the command on every host")
+    add("--wait", type=positive, default=600.0, metavar="S", help="for the other hosts to start (600)")
+    add("--lengthen", type=_lengthening, default=1.0, metavar="X", help="hold each step X times as long")
+    add("--restore", type=_steer, metavar="NAME=STEER", help="only put back a steer, after a kill -9")
+
+
+def _say(text: str) -> None:
+    # A closed terminal or pipe must not get in the way of restoring a clock.
+    with contextlib.suppress(OSError):
+        print(text, flush=True)
+
+
+def _own_host(site: Site, args: argparse.Namespace) -> str:
+    hosts = list(hosts_of(site))
+    if args.restore:
+        name, steer = args.restore
+        if name not in site.clocks:
+            raise UsageError(f"--restore: there is no clock {name!r}; {suggest(name, list(site.clocks))}")
+        device = site.clocks[name].device
+        if device and abs(steer) > device.steer_range:
+            raise UsageError(
+                f"--restore: {name} takes at most ±{device.steer_range:g}; copy the printed value"
+            )
+    if args.host is None and len(hosts) == 1:
+        return hosts[0]
+    host = socket.gethostname() if args.host is None else str(args.host)
+    if host not in hosts:
+        labels = ", ".join(map(repr, hosts))
+        raise UsageError(f"the site's hosts are {labels}; run this on each, and name it with --host")
+    if args.restore and site.clocks[args.restore[0]].host != host:
+        raise UsageError(f"--restore: {args.restore[0]} is not on host {host!r}; run this on its own host")
+    return host
+
+
+def _check_size(site: Site, path: Path) -> None:
+    uses = [clock.host for clock in site.clocks.values()] + [site.clocks[k.at].host for k in site.links]
+    if len(hosts := hosts_of(site)) > 1 and max(map(uses.count, hosts)) > MAX_DEVICES_PER_HOST:
+        limit = f"across hosts, each may have {MAX_DEVICES_PER_HOST} clocks and links"
+        raise refusal(path, [f"{limit}; commission the site in parts"])
+
+
+class _Session:
+    """Whatever ends the work, the steers are restored before anything else is done."""
+
+    def __init__(self, site: Site, host: str, args: argparse.Namespace) -> None:
+        self._site, self._host, self._args = site, host, args
+        self._is_alone = len(hosts_of(site)) == 1 or bool(args.restore)
+        self._station = Station(site, host, _say, args.change_stored_modes)
+        self._signals: asyncio.Queue[signal.Signals] = asyncio.Queue()
+        self._broker: BrokerLink | None = None
+        try:
+            self._broker = operator_link(site)
+        except ConfigError as error:
+            if not self._is_alone:
+                raise
+            _say(f"The broker is not asked for running agents: {error}")
+        self._watch = AgentWatch(site, self._broker) if self._broker else None
+
+    async def run(self) -> int:
+        site, args, broker = self._site, self._args, self._broker
+        # These stay until the end, so that a second Ctrl-C cannot cut the restoring short.
+        for number in _STOP_SIGNALS:
+            asyncio.get_running_loop().add_signal_handler(number, self._signals.put_nowait, number)
+        if args.restore:
+            work = self._put_back(*args.restore)
+        elif broker and self._host != next(iter(hosts_of(site))):
+            work = self._follow(Follower(site, self._host, self._station, broker, args.wait))
+        else:
+            work = self._lead(Leader(site, self._station, broker, args.wait))
+        async with broker.running() if broker else contextlib.nullcontext():
+            return await work
+
+    async def _put_back(self, name: str, steer: float) -> int:
+        await self._guarded(partial(self._station.clocks[name].put_back, steer))
+        _say(f"Clock {name} is back at a steer of {steer:g}.")
+        return 0
+
+    async def _lead(self, leader: Leader) -> int:
+        if leader.others:
+            _say(f"Leading. Run this on {', '.join(map(repr, leader.others))} too.")
+        try:
+            outcome = await self._guarded(
+                partial(commission, self._site, leader.ask, _say, self._args.lengthen)
+            )
+        except ClockchoirError as error:
+            await leader.finish(f"The leading host gave up: {error}", UnavailableError.exit_code)
+            raise
+        _say(verdict := report(self._site, outcome))
+        await leader.finish(verdict, outcome.exit_code)
+        return outcome.exit_code
+
+    async def _follow(self, follower: Follower) -> int:
+        _say(f"Following host {next(iter(hosts_of(self._site)))!r}, which shows the progress.")
+        try:
+            last = await self._guarded(follower.follow)
+        except ClockchoirError as error:
+            await follower.finish(error)
+            raise
+        await follower.finish(None)
+        _say(last.verdict)
+        return last.exit_code
+
+    async def _guarded(self, work: Callable[[], Awaitable[Result]]) -> Result:
+        """Does the work unless an agent is heard or a signal comes."""
+        alarms = [asyncio.ensure_future(self._signalled())]
+        alarms += [asyncio.ensure_future(self._watch.objection())] if self._watch else []
+        job = asyncio.ensure_future(self._after_listening(work))
+        try:
+            await asyncio.wait([job, *alarms], return_when=asyncio.FIRST_COMPLETED)
+            for alarm in alarms:
+                if alarm.done():
+                    alarm.result()
+            return job.result()
+        finally:
+            for task in (job, *alarms):
+                task.cancel()
+            await asyncio.gather(job, *alarms, return_exceptions=True)
+            stepped = [name for name, clock in self._station.clocks.items() if clock.is_stepped]
+            await self._station.close()
+            for name in stepped:
+                _say(f"Clock {name} is back at the steer that it had.")
+
+    async def _after_listening(self, work: Callable[[], Awaitable[Result]]) -> Result:
+        if self._watch and self._broker and not await self._watch.listen():
+            if not self._is_alone:
+                raise UnavailableError(self._broker.problem or f"{self._site.mqtt.url} does not answer")
+            _say(f"No broker lets us in at {self._site.mqtt.url}; one host can do without.")
+        return await work()
+
+    async def _signalled(self) -> NoReturn:
+        raise _StoppedError(await self._signals.get())
+
+
+async def _run(site: Site, host: str, args: argparse.Namespace) -> int:
+    return await _Session(site, host, args).run()
+
+
+def run(args: argparse.Namespace) -> int:
+    site = load_site(args.site, args.settings)
+    require_devices(site, args.site)
+    host = _own_host(site, args)
+    _check_size(site, args.site)
+    names = [name for name, clock in site.clocks.items() if clock.host == host]
+    with holding_locks(storage_folder(site, args.site), names):
+        return asyncio.run(_run(site, host, args))

@@ -1,0 +1,192 @@
+"""`clockchoir init`"""
+
+import argparse
+import itertools
+import re
+import shlex
+import string
+import sys
+import tomllib
+from collections.abc import Collection, Iterator
+from functools import partial
+from pathlib import Path
+
+from clockchoir.catalog import CLOCK_MODELS, COUNTER_MODELS, LINK_MODELS, PHASE_METER
+from clockchoir.config import suggest
+from clockchoir.errors import UnavailableError, UsageError
+from clockchoir.schema import NAME_PATTERN
+from clockchoir.site import MAX_CLOCKS, MAX_RECEIVERS
+from clockchoir.site_file import MAX_NEIGHBOURS, parse_site
+from clockchoir.site_gnss import STATUS_MODELS
+
+TOPOLOGIES = ("ring", "chain", "star", "full")
+
+_HEAD = """\
+# A clockchoir site. Every host uses the same file; docs/site-file.md describes each key.
+# Replace each port that says EDIT, and then run `clockchoir check` and `clockchoir commission` on it.
+name = "{name}"
+
+[mqtt]
+url = "mqtt://127.0.0.1:1883"  # For a broker on another host, see docs/security.md.
+"""
+_CLOCK = """
+[clocks.{name}]
+model = "{model}"
+port = "/dev/serial/by-id/EDIT-clock-{name}"
+# white_fm = {white_fm:g}  # Its Allan deviation at 1 s. This is the data sheet's limit; most do better.
+# align_pps = true  # If one pulse feeds every clock's 1PPS input. Pulses over 50 µs apart need it.
+# host = "rack1"  # If the clocks are on several computers, give each a label.
+"""
+_RECEIVER = """
+[receivers.{name}]
+jitter_s = 6e-9  # From one pulse to the next, rms. This suits a timing receiver with its sawtooth.
+wander_s = 5e-9  # Its slow error, rms,
+wander_time_s = 10000  # and the time over which that changes.
+# offset_s = -50e-9  # How far its pulse is ahead of true time; an antenna cable makes it late.
+"""
+_STATUS = """
+# Its pulse is used only while it reports a valid fix here.
+[receivers.{name}.status]
+model = "{model}"
+"""
+_STATUS_KEYS = {
+    "ublox": 'port = "/dev/serial/by-id/EDIT-receiver-{name}"\n'
+    "enable_messages = true  # Changes only its RAM.\n"
+    "# sawtooth = true  # Correct each pulse by its qErr, and lower jitter_s to suit. Never for a GPSDO.\n",
+    "nmea": 'port = "/dev/serial/by-id/EDIT-receiver-{name}"\n# baud = 9600\n',
+    "gpsd": 'port = "socket://127.0.0.1:2947"\n# device = "/dev/ttyS0"  # If gpsd has several.\n',
+}
+_LINK = """
+# {wiring}
+[[links]]
+at = "{at}"
+to = "{to}"
+model = "{model}"
+"""
+
+
+def _models(known: Collection[str], text: str) -> list[str]:
+    models = [model.strip().lower() for model in text.split(",")]
+    for model in models:
+        if model not in known:
+            raise argparse.ArgumentTypeError(f"{model!r} is not known; {suggest(model, list(known))}")
+    return models
+
+
+def _count(least: int, most: int, text: str) -> int:
+    if not (text.isdecimal() and len(text) < 10 and least <= int(text) <= most):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from {least} to {most}")
+    return int(text)
+
+
+def _name(text: str) -> str:
+    if not re.fullmatch(NAME_PATTERN, text):
+        raise argparse.ArgumentTypeError("use 1 to 32 ASCII letters, digits, '-' or '_'")
+    return text
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("site", type=Path, nargs="?", default=Path("site.toml"), metavar="SITE", help="(site.toml); - prints")
+    add("--name", type=_name, default="lab", help="of the site (lab)")
+    add("--clocks", type=partial(_count, 1, MAX_CLOCKS), metavar="N", help="(3, or one for each model)")
+    add("--topology", choices=TOPOLOGIES, default="ring", help="which clocks share a counter (ring)")
+    add("--receivers", type=partial(_count, 0, MAX_RECEIVERS), default=1, metavar="N", help="(1)")
+    for option, known, each, default in (
+        ("--clock-model", CLOCK_MODELS, "clock", "sa45s"),
+        ("--counter-model", COUNTER_MODELS, "link between clocks", "ticc"),
+        ("--receiver-link", LINK_MODELS, "receiver", None),
+        ("--status-model", STATUS_MODELS, "receiver", None),
+    ):
+        usual = default or ("none" if known is STATUS_MODELS else "the first counter model")
+        text = (
+            f"{', '.join(known)}: one for all, or a comma-separated list with one for each {each} ({usual})"
+        )
+        add(option, type=partial(_models, known), default=default, metavar="MODEL", help=text)
+    add("--dmtd", action="store_true", help="the counters between clocks time a DMTD's beat notes")
+
+
+def _spread(option: str, models: list[str], count: int) -> list[str]:
+    if len(models) not in (1, count):
+        raise UsageError(
+            f"{option} lists {len(models)} models, but the site needs {count}; give 1 or {count}"
+        )
+    return models * count if len(models) == 1 else models
+
+
+def _pairs(names: list[str], topology: str) -> list[tuple[str, str]]:
+    if topology in ("star", "full") and len(names) - 1 > MAX_NEIGHBOURS:
+        raise UsageError(
+            f"a clock may have {MAX_NEIGHBOURS} neighbours, too few for this; use --topology ring"
+        )
+    if topology == "star":
+        return [(name, names[0]) for name in names[1:]]
+    if topology == "full":
+        return list(itertools.combinations(names, 2))
+    return list(itertools.pairwise(names + names[:1] if topology == "ring" and len(names) > 2 else names))
+
+
+def _link(at: str, to: str, model: str, *, dmtd: bool = False) -> Iterator[str]:
+    if model == PHASE_METER:
+        wiring = f"The 1PPS of {to} goes to the 1PPS input of {at}."
+    else:
+        wiring = (
+            f"The {'beat note' if dmtd else '1PPS'} of {at} goes to input A (or 1), and that of {to} to B."
+        )
+    yield _LINK.format(at=at, to=to, model=model, wiring=wiring)
+    if model == "53230a":
+        yield f'port = "socket://EDIT-counter-{at}-{to}.invalid:5025"\n'
+    elif model != PHASE_METER:
+        yield f'port = "/dev/serial/by-id/EDIT-counter-{at}-{to}"\n'
+    if model == "lines":
+        yield 'lines = { gives = "interval", column = 1, scale = 1.0 }  # Or "phase"; scale is s per unit.\n'
+    if dmtd:
+        yield 'dmtd = { carrier_hz = 10e6, beat_hz = 10, offset_oscillator = "below" }  # Or "above".\n'
+    yield f"# delay_s = 0.0  # How much longer the signal of {to} takes to arrive; about 5e-9 for a metre.\n"
+
+
+def _site_text(args: argparse.Namespace) -> Iterator[str]:
+    count = args.clocks or (len(args.clock_model) if len(args.clock_model) > 1 else 3)
+    letters = string.ascii_lowercase
+    names = list(letters[:count]) if count <= len(letters) else [f"c{n + 1}" for n in range(count)]
+    pairs = _pairs(names, args.topology)
+    receivers = ["gnss"] if args.receivers == 1 else [f"gnss{n + 1}" for n in range(args.receivers)]
+    receiver_links = _spread("--receiver-link", args.receiver_link or args.counter_model[:1], len(receivers))
+    if PHASE_METER in receiver_links and len(receivers) > count:
+        raise UsageError("a clock has one phase meter; give at most as many --receivers as --clocks")
+
+    yield _HEAD.format(name=args.name)
+    for name, model in zip(names, _spread("--clock-model", args.clock_model, count), strict=True):
+        yield _CLOCK.format(name=name, model=model, white_fm=CLOCK_MODELS[model].white_fm)
+    for name, model in zip(
+        receivers, _spread("--status-model", args.status_model or [""], len(receivers)), strict=True
+    ):
+        yield _RECEIVER.format(name=name)
+        if model:
+            yield (_STATUS + _STATUS_KEYS[model]).format(name=name, model=model)
+        else:
+            yield "# With no status table, its pulse is used even without a fix; see docs/gnss.md.\n"
+    for pair, model in zip(pairs, _spread("--counter-model", args.counter_model, len(pairs)), strict=True):
+        yield from _link(*pair, model, dmtd=args.dmtd)
+    for index, (name, model) in enumerate(zip(receivers, receiver_links, strict=True)):
+        # Spread out, so that no one clock's failure takes two receivers with it.
+        yield from _link(names[index * count // len(receivers)], name, model)
+
+
+def run(args: argparse.Namespace) -> int:
+    text, path = "".join(_site_text(args)), args.site
+    parse_site(tomllib.loads(text), path)
+    if str(path) == "-":
+        sys.stdout.write(text)
+        return 0
+    try:
+        with path.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except FileExistsError:
+        raise UsageError(f"{path} exists, and is left as it is; name another file") from None
+    except OSError as error:
+        raise UnavailableError(f"cannot write {path}: {error.strerror}; name another file") from None
+    print(f"Wrote {path}. Put in the ports that say EDIT, and then run:")
+    for command in ("check", "commission"):
+        print(f"  clockchoir {command} {shlex.quote(str(path))}")
+    return 0

@@ -1,0 +1,1 @@
+"""Proves a site's wiring by stepping each clock's frequency. docs/hardware.md describes the method."""

@@ -1,0 +1,290 @@
+"""Names the faults that explain how the links responded, and their fixes. No I/O.
+
+A fault of a clock shows on all its links. So those are found first and taken out of the responses, and a
+link is blamed only for what is left.
+"""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from clockchoir.site import Site
+from clockchoir.site_links import Link
+from node_agent.commissioning.estimation import Response
+
+TOLERANCE = 0.1
+SIGMAS = 5.0
+NOISIEST_SIGMA = 0.05
+"""Beyond this, a scale that is wrong by a factor of two might pass."""
+_CROSSTALK = 0.15
+_FAINTEST = 0.02
+
+Row = dict[str, Response]
+"""One link's responses, by the clock that was stepped."""
+
+
+class Fault(StrEnum):
+    DEVICE = "device"
+    IGNORES_STEERING = "ignores steering"
+    CLOCK_SCALE = "wrong steering"
+    SWAPPED_PORTS = "swapped ports"
+    REVERSED = "reversed"
+    SCALE = "wrong scale"
+    WRONG_CLOCKS = "wrong clocks"
+    NO_RESPONSE = "no response"
+    NO_READINGS = "no readings"
+    TOO_NOISY = "too noisy"
+
+
+@dataclass(frozen=True)
+class Finding:
+    fault: Fault
+    subject: str
+    """Such as `clock a` or `links a-b and b-c`."""
+    symptom: str
+    fix: str
+    links: list[Link] = field(default_factory=list)
+    """Those that cannot pass because of it."""
+
+
+def expected(link: Link, clock: str) -> int:
+    return (clock == link.to) - (clock == link.at)
+
+
+def diagnose(site: Site, rows: Mapping[Link, Row], disobedient: Collection[str] = ()) -> list[Finding]:
+    """`rows` holds the links that gave readings. The `disobedient` clocks did not acknowledge their step."""
+    case = _Case(site, rows)
+    return [*case.deaf_clocks(disobedient), *case.swapped_clocks(), *case.scaled_clocks(), *case.links()]
+
+
+def _is_near(response: Response, value: float) -> bool:
+    return abs(response.value - value) <= max(TOLERANCE * abs(value), SIGMAS * response.sigma)
+
+
+def _moves(row: Row) -> dict[str, int]:
+    """The clocks that the link follows, and in which direction."""
+    floor = max([_FAINTEST, *(_CROSSTALK * abs(response.value) for response in row.values())])
+    return {
+        clock: 1 if response.value > 0 else -1
+        for clock, response in row.items()
+        if abs(response.value) > max(floor, SIGMAS * response.sigma)
+    }
+
+
+def is_clear(row: Row) -> bool:
+    """Noise is judged against the link's own scale, which magnifies it too."""
+    scale = max([1.0, *(abs(row[clock].value) for clock in _moves(row))])
+    return all(response.sigma <= NOISIEST_SIGMA * scale for response in row.values())
+
+
+def _mean(responses: list[Response]) -> Response:
+    count = len(responses)
+    return Response(
+        sum(r.value for r in responses) / count, math.hypot(*(r.sigma for r in responses)) / count
+    )
+
+
+def _listed(names: Collection[str]) -> str:
+    *others, last = names
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+class _Case:
+    def __init__(self, site: Site, rows: Mapping[Link, Row]) -> None:
+        self._site = site
+        self._clocks = list(site.clocks)
+        """Those whose steps still tell something."""
+        self._rows = {link: dict(row) for link, row in rows.items() if is_clear(row)}
+        self._unclear = [link for link in rows if link not in self._rows]
+
+    def _links_of(self, *clocks: str) -> list[Link]:
+        return [link for link in self._site.links if link.at in clocks or link.to in clocks]
+
+    def _ends(self, link: Link) -> dict[str, int]:
+        return {clock: expected(link, clock) for clock in (link.at, link.to) if clock in self._clocks}
+
+    def _gain(self, link: Link, clock: str) -> Response:
+        value, sigma = self._rows[link][clock]
+        return Response(value * expected(link, clock), sigma)
+
+    def _column(self, clock: str) -> dict[Link, int]:
+        return {link: sign for link, row in self._rows.items() if (sign := _moves(row).get(clock))}
+
+    def deaf_clocks(self, disobedient: Collection[str]) -> list[Finding]:
+        findings = []
+        for clock in list(self._clocks):
+            # A link that follows nothing cannot speak against a clock.
+            witnesses = [link for link in self._links_of(clock) if _moves(self._rows.get(link, {}))]
+            port = self._site.clocks[clock].port
+            if clock in disobedient:
+                symptom = "it does not acknowledge the steer that it is sent"
+                fix = (
+                    "cycle its power, and check that nothing else steers it; if it stays so, have it repaired"
+                )
+            elif witnesses and not self._column(clock):
+                symptom = "it acknowledges its steer, but no link moves"
+                fix = f"check that the clock on {port} is the one cabled; then cycle its power"
+            else:
+                continue
+            findings.append(
+                Finding(Fault.IGNORES_STEERING, f"clock {clock}", symptom, fix, self._links_of(clock))
+            )
+            self._clocks.remove(clock)
+            for row in self._rows.values():
+                row.pop(clock, None)
+        return findings
+
+    def swapped_clocks(self) -> list[Finding]:
+        due = {
+            clock: {link: expected(link, clock) for link in self._rows if expected(link, clock)}
+            for clock in self._clocks
+        }
+        really = {}
+        for clock in self._clocks:
+            column = self._column(clock)
+            matches = [other for other in self._clocks if column and due[other] == column]
+            if matches and clock not in matches:
+                really[clock] = matches[0]
+        links = [link for link in self._links_of(*really) if link in self._rows]
+        # With one link between them, its own sign is the likelier fault.
+        if set(really) != set(really.values()) or len(links) < 2:
+            return []
+        fix = "set " + _listed(
+            [f'clocks.{new}.port = "{self._site.clocks[old].port}"' for old, new in really.items()]
+        )
+        twins = [twin for link in links if (twin := self._twin(link))]
+        if len(twins) == len(links) and all(
+            _moves(self._rows[k]) == self._ends(t) for k, t in zip(links, twins, strict=True)
+        ):
+            labels = _listed([link.label for link in links])
+            fix += f". Swapped ports of the counters {labels} would look the same"
+        for link, row in self._rows.items():
+            self._rows[link] = {really.get(clock, clock): response for clock, response in row.items()}
+        symptom = _listed([f"the port of {old} steers {new}" for old, new in really.items()])
+        return [Finding(Fault.SWAPPED_PORTS, f"clocks {_listed(really)}", symptom, fix, links)]
+
+    def scaled_clocks(self) -> list[Finding]:
+        findings = []
+        for clock in self._clocks:
+            links = [link for link in self._links_of(clock) if clock in _moves(self._rows.get(link, {}))]
+            others = [self._gain(link, end) for link in links for end in self._ends(link) if end != clock]
+            if not any(_is_near(other, 1) for other in others):
+                continue
+            gains = [self._gain(link, clock) for link in links]
+            gain = _mean(gains).value
+            if any(_is_near(each, 1) or not _is_near(each, gain) for each in gains):
+                continue
+            symptom = f"its frequency moves by {gain:+.2f} times its steer"
+            fix = (
+                "check clocks.NAME.model and its firmware, and that nothing else steers it; do not run it so"
+            )
+            findings.append(
+                Finding(Fault.CLOCK_SCALE, f"clock {clock}", symptom, fix.replace("NAME", clock), links)
+            )
+            for row in self._rows.values():
+                row[clock] = Response(row[clock].value / gain, row[clock].sigma / abs(gain))
+        return findings
+
+    def _twin(self, link: Link) -> Link | None:
+        """Another link that fails, and whose clocks this one follows."""
+        follows = _moves(self._rows[link]).keys()
+        for other, row in self._rows.items():
+            if other != link and self._ends(other).keys() == follows != _moves(row).keys():
+                return other
+        return None
+
+    def links(self) -> list[Finding]:
+        fix = "check its signals and trigger levels, and the site's noise figures; or use --lengthen 4"
+        findings = [
+            Finding(
+                Fault.TOO_NOISY, f"link {link.label}", "its readings scatter too much to tell", fix, [link]
+            )
+            for link in self._unclear
+        ]
+        astray = [k for k, row in self._rows.items() if _moves(row).keys() != self._ends(k).keys()]
+        twins = {link: twin for link in astray if _moves(self._rows[link]) and (twin := self._twin(link))}
+        if twins and twins.keys() == set(twins.values()):
+            findings.append(self._swapped_counters(twins))
+        else:
+            twins = {}
+        for link in self._rows:
+            if link in astray and link not in twins:
+                findings.append(self._astray(link))
+            elif link not in astray and (finding := self._misscaled(link)):
+                findings.append(finding)
+        return findings
+
+    def _swapped_counters(self, twins: Mapping[Link, Link]) -> Finding:
+        symptom = _listed([f"the port of {link.label} gives {twin.label}" for link, twin in twins.items()])
+        fix = "set " + _listed([f'{self._key(twin)}.port = "{link.port}"' for link, twin in twins.items()])
+        if any(link.is_phase_meter or link.model != twin.model for link, twin in twins.items()):
+            fix = "move the signal cables, or correct `at` and `to` of these links"
+        subject = f"links {_listed([link.label for link in twins])}"
+        return Finding(Fault.SWAPPED_PORTS, subject, symptom, fix, list(twins))
+
+    def _astray(self, link: Link) -> Finding:
+        subject, moves = f"link {link.label}", _moves(self._rows[link])
+        if moves:
+            symptom = f"it follows {_listed(moves)}, but should measure {link.to} against {link.at}"
+            fix = f"check which signals reach its inputs, {self._key(link)}.port, and the clocks' ports"
+            return Finding(Fault.WRONG_CLOCKS, subject, symptom, fix, [link])
+        fix = f"check that its inputs carry {link.at} and {link.to}, and not one signal twice"
+        if link.lines or link.dmtd:
+            fix += f"; and {self._key(link)}.{'lines.column and scale' if link.lines else 'dmtd.carrier_hz'}"
+        if unproven := [clock for clock in self._ends(link) if not self._column(clock)]:
+            fix += f". If all is right, then {_listed(unproven)} may ignore steering"
+        return Finding(Fault.NO_RESPONSE, subject, "no step moves it", fix, [link])
+
+    def _misscaled(self, link: Link) -> Finding | None:
+        gains = {clock: self._gain(link, clock) for clock in self._ends(link)}
+        if all(_is_near(gain, 1) for gain in gains.values()):
+            return None
+        subject, gain = f"link {link.label}", _mean(list(gains.values()))
+        if not all(_is_near(each, gain.value) for each in gains.values()):
+            symptom = _listed(
+                [f"{each.value:+.2f} times the step of {clock}" for clock, each in gains.items()]
+            )
+            fix = "check both clocks' other links, and that each input has one clean signal"
+            return Finding(Fault.SCALE, subject, f"it shows {symptom}", fix, [link])
+        if _is_near(gain, -1):
+            return Finding(Fault.REVERSED, subject, "it moves the wrong way", self._sign_fix(link), [link])
+        fix = self._scale_fix(link, abs(gain.value))
+        if gain.value < 0:
+            fix += f". Also {self._sign_fix(link)}"
+        return Finding(Fault.SCALE, subject, f"it shows {gain.value:+.3g} times each step", fix, [link])
+
+    def _key(self, link: Link) -> str:
+        return f"links[{self._site.links.index(link)}]"
+
+    def _sign_fix(self, link: Link) -> str:
+        key = self._key(link)
+        if link.sign < 0 or link.is_phase_meter or (link.lines and link.lines.gives == "phase"):
+            fix = f"set {key}.sign = {-link.sign}"
+        else:
+            fix = (
+                f'swap the cables at its inputs, or set {key}.at_channel = "{link.to_channel}" '
+                f'and to_channel = "{link.at_channel}"'
+            )
+            if link.dmtd:
+                side = "above" if link.dmtd.offset_oscillator == "below" else "below"
+                fix = f'set {key}.dmtd.offset_oscillator = "{side}" if that is where it lies; if not, {fix}'
+        if all(len(self._links_of(clock)) == 1 for clock in self._ends(link)):
+            other = (
+                "Swapped ports of the two clocks"
+                if link.to in self._clocks
+                else "A clock that steers backwards"
+            )
+            fix += f". {other} would look the same"
+        return fix
+
+    def _scale_fix(self, link: Link, gain: float) -> str:
+        key, fixes = self._key(link), []
+        if link.dmtd and not (link.lines and link.lines.gives == "phase"):
+            fixes.append(f"dmtd.carrier_hz to about {link.dmtd.carrier_hz * gain:.2g}")
+            fixes.append(f"dmtd.beat_hz to about {link.dmtd.beat_hz / gain:.2g}")
+        if link.lines:
+            fixes.append(f"lines.scale to about {link.lines.scale / gain:.2g}")
+        if fixes:
+            return f"set {key}.{', or '.join(fixes)}, as the instrument really is"
+        return f"check that its inputs are 1PPS signals; for beat notes, add {key}.dmtd"

@@ -1,0 +1,78 @@
+"""What the leading host asks of every host, itself included, and what each answers.
+
+Hosts exchange fitted lines and no times, so their clocks need not agree.
+"""
+
+from enum import StrEnum
+from typing import Annotated
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from clockchoir.messages import Label, Message
+
+MAX_STEP = 5e-9
+MAX_RECORD_S = 36_000.0
+MAX_TEXT, MAX_VERDICT = 600, 6000
+
+Text = Annotated[str, Field(max_length=MAX_TEXT)]
+
+
+class Task(StrEnum):
+    IDENTIFY = "identify"
+    """Open the clocks' ports, and change nothing."""
+    PREPARE = "prepare"
+    """Set the devices up, and wait for lock and for readings."""
+    RECORD = "record"
+    STEP = "step"
+    RESTORE = "restore"
+    FINISH = "finish"
+
+
+class Order(Message):
+    run: Label
+    number: int
+    task: Task
+    clock: Label = ""
+    step: Annotated[float, Field(ge=-MAX_STEP, le=MAX_STEP)] = 0.0
+    """From the steer at which the clock was found."""
+    duration_s: Annotated[float, Field(ge=0, le=MAX_RECORD_S)] = 0.0
+    verdict: Annotated[str, Field(max_length=MAX_VERDICT)] = ""
+    exit_code: Annotated[int, Field(ge=0, le=255)] = 0
+
+
+class _Part(BaseModel):
+    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
+
+
+class Device(_Part):
+    kind: Label
+    name: Text
+    identity: Text = ""
+    problem: Text = ""
+
+
+class Trend(_Part):
+    """A line through one link's readings."""
+
+    at: Label
+    to: Label
+    readings: Annotated[int, Field(ge=3)]
+    span_s: Annotated[float, Field(gt=0)]
+    offset_s: float
+    """The last reading."""
+    rate: float
+    noise_s: Annotated[float, Field(gt=0)]
+    """Of one reading: their scatter about the line, or what the site's figures give if that is more."""
+
+
+class Answer(Message):
+    run: Label = ""
+    number: int = -1
+    """Of the latest order that is done."""
+    site: Label = ""
+    error: Text = ""
+    """Why this host cannot go on."""
+    devices: list[Device] = []
+    trends: list[Trend] = []
+    obeyed: bool = True
+    """The clock acknowledged the step that it was sent."""

@@ -1,0 +1,141 @@
+"""The order of the test, and its report. It reaches the hosts only through `Ask`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from clockchoir.site import Site
+from clockchoir.site_links import Link
+from node_agent.commissioning.diagnosis import Fault, Finding, Row, diagnose, expected, is_clear
+from node_agent.commissioning.estimation import PATTERN, SHORTEST_S, Plan, Response, plan, response
+from node_agent.commissioning.messages import MAX_RECORD_S, Answer, Device, Task, Trend
+from node_agent.commissioning.stepped_clock import Say
+
+EXIT_FINDINGS = 1
+_WORTH_SHOWING = 0.15
+_SECOND_TRY = 4
+"""Times as long as the first."""
+
+
+class Ask(Protocol):
+    async def __call__(
+        self, task: Task, *, clock: str = "", step: float = 0.0, duration_s: float = 0.0
+    ) -> list[Answer]:
+        """Has every host do it."""
+
+
+@dataclass
+class Outcome:
+    findings: list[Finding]
+    rows: Mapping[Link, Row] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+
+    @property
+    def exit_code(self) -> int:
+        return EXIT_FINDINGS if self.findings else 0
+
+
+async def commission(site: Site, ask: Ask, say: Say, lengthen: float = 1.0) -> Outcome:
+    devices = [device for answer in await ask(Task.IDENTIFY) for device in answer.devices]
+    if not any(device.problem for device in devices):
+        say("The clocks answer. Setting up the devices, and waiting for readings.")
+        devices = [device for answer in await ask(Task.PREPARE) for device in answer.devices]
+    for device in devices:
+        say(f"  {device.kind + ' ' + device.name:<16} {device.identity or 'unknown'}")
+    findings = [_device_finding(site, device) for device in devices if device.problem]
+    if any(finding.fault is Fault.DEVICE for finding in findings) or len(findings) == len(site.links):
+        return Outcome(findings, notes=["No clock was stepped."])
+
+    survey = await _record(site, ask, SHORTEST_S)
+    rows: dict[Link, Row] = {link: {} for link in survey}
+    plans = {name: plan(site, name, list(survey.values())) for name in site.clocks} if survey else {}
+    plans = {name: each._replace(record_s=each.record_s * lengthen) for name, each in plans.items()}
+    say(f"The steps will take about {sum(each.duration_s for each in plans.values()) / 60:.1f} minutes.")
+    disobedient = []
+    for name, each in plans.items():
+        column = await _step(site, ask, say, name, each)
+        if column and not all(is_clear({name: cell}) for cell in column.values()):
+            say("  That was too noisy to tell.")
+            longer_s = min(_SECOND_TRY * each.record_s, MAX_RECORD_S)
+            column = await _step(site, ask, say, name, each._replace(record_s=longer_s))
+        if column is None:
+            disobedient.append(name)
+        else:
+            rows = {link: row | {name: column[link]} for link, row in rows.items() if link in column}
+    explained = [link for finding in findings for link in finding.links]
+    findings += [
+        Finding(
+            Fault.NO_READINGS, f"link {k.label}", "its readings stopped", "check its cables and power", [k]
+        )
+        for k in site.links
+        if k not in rows and k not in explained
+    ]
+    return Outcome(findings + diagnose(site, rows, disobedient), rows, _far_apart(site, survey))
+
+
+async def _record(site: Site, ask: Ask, duration_s: float) -> dict[Link, Trend]:
+    answers = await ask(Task.RECORD, duration_s=duration_s)
+    trends = {(trend.at, trend.to): trend for answer in answers for trend in answer.trends}
+    return {link: trends[link.at, link.to] for link in site.links if (link.at, link.to) in trends}
+
+
+async def _step(site: Site, ask: Ask, say: Say, clock: str, each: Plan) -> dict[Link, Response] | None:
+    """The response of every link that kept reading. None if the clock does not take a step."""
+    say(f"Stepping {clock} by ±{each.step:g} for {each.duration_s:.0f} s.")
+    parts = []
+    for sign in PATTERN:
+        if not all(answer.obeyed for answer in await ask(Task.STEP, clock=clock, step=sign * each.step)):
+            break
+        parts.append(await _record(site, ask, each.record_s))
+    await ask(Task.RESTORE, clock=clock)
+    if len(parts) < len(PATTERN):
+        return None
+    return {
+        link: response(site, link, [part[link] for part in parts], each.step)
+        for link in site.links
+        if all(link in part for part in parts)
+    }
+
+
+def _device_finding(site: Site, device: Device) -> Finding:
+    symptom, _, fix = device.problem.rpartition("; ") if "; " in device.problem else (device.problem, "", "")
+    subject = f"{device.kind} {device.name}"
+    if device.kind == "clock":
+        return Finding(Fault.DEVICE, subject, symptom, fix)
+    links = [link for link in site.links if link.label == device.name]
+    return Finding(Fault.NO_READINGS, subject, symptom, fix, links)
+
+
+def _far_apart(site: Site, survey: Mapping[Link, Trend]) -> list[str]:
+    notes = []
+    for link, trend in survey.items():
+        known_s = site.receivers[link.to].offset_s if link.to in site.receivers else 0.0
+        if (apart_s := abs(trend.offset_s - known_s)) > site.sync.max_slew_offset_s:
+            notes.append(
+                f"Note: {link.at} and {link.to} are {apart_s:.3g} s apart, too far to slew. Feed one "
+                "pulse to every clock's 1PPS input, and set clocks.NAME.align_pps = true."
+            )
+    return notes
+
+
+def report(site: Site, outcome: Outcome) -> str:
+    lines = ["Each link's response to each clock (`at` should give -1, `to` +1, and no other any):"]
+    for link in site.links:
+        faults = [finding.fault.value for finding in outcome.findings if link in finding.links]
+        responses = [
+            f"{clock} {each.value:+.2f} ±{each.sigma:.2f}"
+            for clock, each in outcome.rows.get(link, {}).items()
+            if expected(link, clock) or abs(each.value) > _WORTH_SHOWING
+        ]
+        lines.append(f"  {link.label:<12} {', '.join(faults) or 'ok':<17} {'   '.join(responses)}".rstrip())
+    lines = lines if outcome.rows else []
+    for finding in outcome.findings:
+        lines.append(f"{finding.subject[0].upper()}{finding.subject[1:]}: {finding.symptom}.")
+        lines += [f"  Fix: {finding.fix}."] if finding.fix else []
+    if count := len(outcome.findings):
+        verdict = (
+            f"Failed, with {count} finding{'s' * (count > 1)}. Do not start the agents; fix and run again."
+        )
+    else:
+        verdict = "Passed. Every clock is at the steer that it had, and the agents may be started."
+    return "\n".join([*lines, *outcome.notes, verdict])

@@ -1,0 +1,131 @@
+"""One clock under test. It remembers the steer that it was found at, until that is back."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable
+
+from clockchoir.errors import ClockchoirError, DeviceError
+from clockchoir.model import clamp
+from clockchoir.site import Site
+from clockchoir.timebase import Timebase
+from drivers import Clock, ClockState, Port, open_clock
+from node_agent.counter_reader import REOPEN_S
+
+RESTORE_PATIENCE_S = 20.0
+_LOCK_LOOK_S = 2.0
+_WARM_UPS = 3
+
+Say = Callable[[str], None]
+
+
+class SteppedClock:
+    def __init__(self, site: Site, name: str, timebase: Timebase, say: Say) -> None:
+        self.name, self._entry, self._timebase, self._say = name, site.clocks[name], timebase, say
+        assert self._entry.device
+        self._model = self._entry.device
+        self.has_meter = any(link.is_phase_meter and link.at == name for link in site.links)
+        self.identity = ""
+        self.found_steer = 0.0
+        self.is_stepped = False
+        self._port: Port | None = None
+        self._clock: Clock
+
+    @property
+    def way_back(self) -> str:
+        return f"run this command again with --restore {self.name}={self.found_steer:.9g}"
+
+    async def identify(self) -> None:
+        await self.close()
+        entry = self._entry
+        self._clock, self._port = await open_clock(
+            entry.model or "", entry.port or "", phase_meter=self.has_meter
+        )
+        identity = await self._clock.identify()
+        if self.identity not in ("", identity):
+            raise DeviceError(f"{entry.port}: {identity} has taken the place of {self.identity}")
+        self.identity = identity
+
+    async def prepare(self, change_stored_modes: bool) -> None:
+        if change_stored_modes:
+            for change in await self._clock.apply_stored_modes(self.has_meter):
+                self._say(f"Stored in clock {self.name}: {change}.")
+        elif changes := await self._clock.stored_mode_changes(self.has_meter):
+            raise DeviceError(
+                "its stored modes do not suit; run again with --change-stored-modes to "
+                f"{' and '.join(changes)}. That writes its non-volatile memory, once"
+            )
+        await self._clock.start()
+        state = await self._poll()
+        if not state.locked:
+            self._say(
+                f"Waiting for clock {self.name} to lock, usually {self._model.warm_up_s:g} s from power-on."
+            )
+        for _ in range(round(_WARM_UPS * self._model.warm_up_s / _LOCK_LOOK_S)):
+            if state.locked:
+                self.found_steer = state.steer
+                return
+            await asyncio.sleep(_LOCK_LOOK_S / self._timebase.speed)
+            state = await self._poll()
+        alarms = f" ({', '.join(state.alarms)})" if state.alarms else ""
+        raise DeviceError(f"it does not lock{alarms}; check its supply and its temperature")
+
+    async def check(self) -> ClockState:
+        state = await self._poll()
+        if state.restarted or not state.locked:
+            raise DeviceError(
+                f"clock {self.name} lost its lock or its power; check its supply, and run again"
+            )
+        return state
+
+    async def step(self, by: float) -> bool:
+        """True if it acknowledged. Near the end of its range, it steps about a centre further in."""
+        if not self.is_stepped:
+            self._say(f"  If this is killed before {self.name} is back at its steer, {self.way_back}")
+        limit = min(self._model.steer_range, max(self._entry.max_steer, abs(self.found_steer)))
+        self.is_stepped = True
+        return await self._steer(clamp(self.found_steer, limit - abs(by)) + by, slack=abs(by) / 50)
+
+    async def restore(self) -> None:
+        """Reopens the port if need be. Raises `DeviceError`, saying what to do, if it fails."""
+        problem = "it does not take the steer"
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(RESTORE_PATIENCE_S):
+                while self.is_stepped:
+                    try:
+                        if not self._port:
+                            await self.identify()
+                        if await self._steer(self.found_steer):
+                            self.is_stepped = False
+                            return
+                    except ClockchoirError as error:
+                        problem = str(error)
+                    await self.close()
+                    await asyncio.sleep(REOPEN_S)
+        if self.is_stepped:
+            raise DeviceError(f"clock {self.name} is NOT back at its steer ({problem}); then {self.way_back}")
+
+    async def put_back(self, steer: float) -> None:
+        """For an earlier run that was killed."""
+        await self.identify()
+        await self._clock.start()
+        await self._poll()
+        if not await self._steer(steer):
+            raise DeviceError(f"clock {self.name} does not take the steer; cycle its power")
+
+    async def close(self) -> None:
+        port, self._port = self._port, None
+        if port:
+            await port.close()
+
+    async def _poll(self) -> ClockState:
+        state = await self._clock.poll()
+        for note in state.notes:
+            self._say(f"Clock {self.name}: {note}.")
+        return state
+
+    async def _steer(self, steer: float, slack: float = 0.0) -> bool:
+        try:
+            accepted = await self._clock.steer(steer)
+        except ValueError as error:
+            raise DeviceError(f"clock {self.name}: {error}") from None
+        return abs(accepted - steer) <= max(slack, 1.5 * self._model.steer_step)

@@ -1,0 +1,155 @@
+"""The whole procedure against a bench of arithmetic, in no time at all."""
+
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from clockchoir.site_file import parse_site
+from node_agent.commissioning.diagnosis import Fault
+from node_agent.commissioning.estimation import fit, plan
+from node_agent.commissioning.messages import Answer, Task
+from node_agent.commissioning.procedure import commission, report
+from tests.benches import DMTD, bench
+
+RING = bench(beside="a")
+MIXED = parse_site(
+    {
+        "name": "mixed",
+        "clocks": {"a": {"model": "sa45s"}, "b": {"model": "sa5x"}, "c": {"model": "prs10"}},
+        "receivers": {"g": {"jitter_s": 8e-9, "wander_s": 5e-9, "wander_time_s": 1000}},
+        "links": [
+            {"at": "a", "to": "b", "model": "53131a"},
+            {"at": "b", "to": "c", "model": "ticc", **DMTD},
+            {"at": "c", "to": "g", "model": "sr620"},
+        ],
+    }
+)
+
+
+class PaperBench:
+    """`wiring` gives, by label, what a link really reads as a weight for each source."""
+
+    def __init__(self, site, wiring=None, ports=None, gains=None, noisier=1.0, seed=0, outliers=0.0):
+        self.site, self.ports, self.gains = site, ports or {}, gains or {}
+        self.wiring = {link.label: {link.to: 1, link.at: -1} for link in site.links} | (wiring or {})
+        self.rng, self.noisier, self.outliers = np.random.default_rng(seed), noisier, outliers
+        self.steps = {}
+        self.frequency = {name: self.rng.uniform(-3e-9, 3e-9) for name in site.clocks}
+
+    async def ask(self, task, *, clock="", step=0.0, duration_s=0.0):
+        if task in (Task.STEP, Task.RESTORE):
+            really = self.ports.get(clock, clock)
+            self.steps[really] = step * self.gains.get(really, 1)
+        return [Answer(version=1, trends=self.record(duration_s) if task is Task.RECORD else [])]
+
+    def record(self, duration_s):
+        time_s = np.arange(float(math.ceil(duration_s)))
+
+        def noise():
+            return self.rng.standard_normal(len(time_s))
+
+        phases_s = {
+            name: (self.frequency[name] + self.steps.get(name, 0)) * time_s
+            + self.noisier * clock.noise.white_fm * noise().cumsum()
+            for name, clock in self.site.clocks.items()
+        } | {name: self.noisier * rx.jitter_s * noise() for name, rx in self.site.receivers.items()}
+        trends = []
+        for link in self.site.links:
+            offsets_s = sum(weight * phases_s[name] for name, weight in self.wiring[link.label].items())
+            offsets_s += link.rms_noise_s * noise() + 3e-7 * (self.rng.random(len(time_s)) < self.outliers)
+            cycle_s = link.cycle_s or 1.0
+            wrapped_s = [math.remainder(offset_s, cycle_s) for offset_s in offsets_s]
+            trends.append(fit(self.site, link, time_s.tolist(), wrapped_s))
+        return trends
+
+    async def outcome(self):
+        return await commission(self.site, self.ask, lambda _: None)
+
+
+@pytest.mark.parametrize("site", [RING, MIXED, bench("a", beside="a")], ids=["ring", "mixed", "one"])
+async def test_a_good_bench_passes_and_its_stated_error_is_honest(site):
+    misses = []
+    for seed in range(20):
+        paper = PaperBench(site, seed=seed, outliers=0.01)
+        outcome = await paper.outcome()
+        assert not outcome.findings, (seed, report(site, outcome))
+        assert not any(paper.steps.values())
+        for link, row in outcome.rows.items():
+            misses += [(r.value - paper.wiring[link.label].get(name, 0)) / r.sigma for name, r in row.items()]
+    assert 0.3 < np.std(misses) < 1.3
+
+
+async def test_a_bench_far_noisier_than_its_site_file_is_never_blamed_on_the_wiring():
+    for seed in range(20):
+        outcome = await PaperBench(RING, seed=seed, noisier=5).outcome()
+        assert {finding.fault for finding in outcome.findings} <= {Fault.TOO_NOISY}, seed
+
+
+AB, BC, CA = ({to: 1, at: -1} for at, to in ("ab", "bc", "ca"))
+LINES = {"model": "lines", "lines": {"gives": "phase", "scale": 1e-9}, "noise_s": 1e-10}
+
+
+def times(factor, wiring):
+    return {name: factor * weight for name, weight in wiring.items()}
+
+
+@pytest.mark.parametrize(
+    ("site", "truth", "found", "told"),
+    [
+        (RING, {"wiring": {"a-b": times(-1, AB)}}, ["reversed: link a-b"], 'links[0].at_channel = "B"'),
+        (RING, {"wiring": {"a-ga": {"a": 1, "ga": -1}}}, ["reversed: link a-ga"], "swap the cables"),
+        (RING, {"wiring": {"a-b": BC, "b-c": AB}}, ["swapped ports: links a-b and b-c"], "links[1].port"),
+        (RING, {"ports": {"b": "c", "c": "b"}}, ["swapped ports: clocks b and c"], "port of b steers c"),
+        (RING, {"ports": {"a": "b", "b": "c", "c": "a"}}, ["swapped ports: clocks a, b and c"], "c steers a"),
+        (RING, {"gains": {"b": 0}}, ["ignores steering: clock b"], "no link moves"),
+        (RING, {"gains": {"a": -1}}, ["wrong steering: clock a"], "times its steer"),
+        (RING, {"wiring": {"a-b": times(-1, CA)}}, ["wrong clocks: link a-b"], "follows a and c"),
+        (RING, {"wiring": {"b-c": {"b": 0}}}, ["no response: link b-c"], "one signal twice"),
+        (
+            RING,
+            {"gains": {"c": 0}, "wiring": {"a-b": times(-1, AB)}},
+            ["ignores steering: clock c", "reversed: link a-b"],
+            "Failed, with 2 findings",
+        ),
+        (MIXED, {"wiring": {"b-c": times(-1, BC)}}, ["reversed: link b-c"], 'offset_oscillator = "above"'),
+        (MIXED, {"wiring": {"b-c": times(0.5, BC)}}, ["wrong scale: link b-c"], "carrier_hz to about 5e+06"),
+        (MIXED, {"wiring": {"b-c": times(-2, BC)}}, ["wrong scale: link b-c"], "Also set links[1].dmtd"),
+        (bench(link=LINES), {"wiring": {"a-b": times(-1, AB)}}, ["reversed: link a-b"], "links[0].sign = -1"),
+        (bench(link=LINES), {"wiring": {"a-b": times(1e3, AB)}}, ["wrong scale: link a-b"], "lines.scale"),
+        (bench("ab", beside=""), {"ports": {"a": "b", "b": "a"}}, ["reversed: link a-b"], "Swapped ports"),
+        (bench("a", beside="a"), {"gains": {"a": 0}}, ["no response: link a-ga"], "a may ignore steering"),
+        (
+            bench(shape="star", beside="a"),
+            {"ports": {"b": "c", "c": "b"}},
+            ["swapped ports: clocks b and c"],
+            "counters b-a and c-a would look the same",
+        ),
+    ],
+)
+async def test_each_fault_is_named_with_its_fix(site, truth, found, told):
+    for seed in range(3):
+        outcome = await PaperBench(site, seed=seed, **truth).outcome()
+        assert [f"{finding.fault}: {finding.subject}" for finding in outcome.findings] == found, seed
+        assert told in report(site, outcome)
+        assert outcome.exit_code == 1
+
+
+def test_steps_suit_the_range_and_a_coarse_phase_meter():
+    assert plan(MIXED, "c", PaperBench(MIXED).record(12)).step <= 1.5e-9
+    site = bench("a", beside="a", links=[{"at": "a", "to": "ga", "model": "phase_meter"}])
+    near, far = (
+        plan(site, "a", [fit(site, site.links[0], range(12), [offset_s] * 12)]) for offset_s in (1e-8, 0.2)
+    )
+    # Beyond 1 µs the meter shows steps of 100 ns, of which several must pass.
+    assert near.step * near.record_s < 2e-7 < 5e-7 < far.step * far.record_s
+
+
+@given(st.floats(-2e-8, 2e-8), st.floats(-5e-8, 5e-8), st.integers(1, 38), st.floats(1e-9, 4e-8))
+def test_a_rate_survives_spillovers_and_a_jump(rate, offset_s, index, jump_s):
+    site, times_s = bench(link=DMTD), [n / 10 for n in range(40)]
+    offsets_s = [offset_s + rate * t + jump_s * (n >= index) for n, t in enumerate(times_s)]
+    trend = fit(site, site.links[0], times_s, [math.remainder(x, 1e-7) for x in offsets_s])
+    assert trend.rate == pytest.approx(rate, abs=1e-14)
