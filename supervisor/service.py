@@ -1,5 +1,6 @@
 """The supervisor as a service: its core, the broker and the page."""
 
+import gc
 from collections.abc import Coroutine
 from pathlib import Path
 from typing import Any
@@ -44,6 +45,9 @@ class SupervisorService(Service[SavedSupervisor]):
         self._web: WebServer | None = None
         if site.web.enabled:
             self._web = WebServer(site, Watch(site, self.timebase, self.broker), self.status)
+            # A large scrape sets off a full collection, which stops the tick too. What exists now lasts,
+            # so the collector need not walk it.
+            gc.freeze()
 
     def side_tasks(self) -> list[Coroutine[Any, Any, None]]:
         return [self._web.run()] if self._web else []
