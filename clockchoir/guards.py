@@ -52,6 +52,8 @@ class InnovationWatch:
         """Scatter seen over scatter expected, by a running median, which outliers barely move."""
         self.suspect_epochs = 0
         """After STEP or DRIFT: how far back the trouble may reach."""
+        self.drift_sigmas = 0.0
+        """After DRIFT: the size of the mean that gave it away."""
         self._step_run = step_run
         self._white = [1 / math.sqrt(2 * window - 1) for window in _WINDOWS]
         self._limits = [DRIFT_SIGMAS * colour * white for white in self._white]
@@ -65,7 +67,8 @@ class InnovationWatch:
 
     def judge(self, sigmas: float) -> Verdict:
         size, ratio = abs(sigmas), self.noise_ratio
-        if size > _MEDIAN_SIGMAS * ratio:
+        # About the recent mean, or a drift would pass itself off as noise.
+        if abs(sigmas - self._means[1] * max(ratio, 1)) > _MEDIAN_SIGMAS * ratio:
             self.noise_ratio = min(ratio * _LEARNING_STEP, 1e3)
         else:
             self.noise_ratio = max(ratio / _LEARNING_STEP, 1e-2)
@@ -78,7 +81,7 @@ class InnovationWatch:
         for index, window in enumerate(_WINDOWS):
             means[index] = mean = means[index] + (sigmas - means[index]) / window
             if abs(mean) > self._limits[index]:
-                self.suspect_epochs = 3 * window
+                self.suspect_epochs, self.drift_sigmas = 3 * window, abs(mean) * max(ratio, 1)
                 return Verdict.DRIFT
         self._accepted += 1
         if not self._accepted % _WINDOWS[0]:

@@ -229,10 +229,10 @@ class Membership:
                 self._machine.go(NodeMode.ACQUIRING, f"slewing to {leader.name}")
             close = view.state is LinkState.GOOD and abs(view.offset_s) < 2 * AGREEMENT_S
             self._run = self._run + 1 if close else 0
-            if self._run < AGREEMENT_EPOCHS and self._guards.probation:
+            if self._run < AGREEMENT_EPOCHS:
                 return
             self.join(epoch, leader.timescale)
-        self.depth = view.theirs.depth + 1
+        self.depth = min(view.theirs.depth + 1, 10_000)
         self._machine.go(NodeMode.FOLLOWING, f"following {leader.name} while its frequency is learnt")
         # No need to know its frequency much better than a young ensemble knows its own.
         age_s = (epoch - leader.timescale) * self._site.interval_s

@@ -125,10 +125,13 @@ class CoresEngine:
                 hit = [link.to in site.receivers and fault.hits(link.to) for link in site.links]
             else:
                 hit = [fault.hits_link(link, site) for link in site.links]
-            readings_s[np.ix_((time_s >= fault.start_s) & (time_s < fault.end_s), np.array(hit))] = np.nan
+            readings_s[np.ix_((time_s >= fault.start_s) & (time_s < fault.end_s), np.array(hit, bool))] = (
+                np.nan
+            )
         for fault, rng in self._outliers:
             chance, side = rng.random((*readings_s.shape, 2)).transpose(2, 0, 1)
-            struck = (chance < (fault.share or 0.0)) & [fault.hits_link(link, site) for link in site.links]
+            struck = np.array([fault.hits_link(link, site) for link in site.links], bool)
+            struck = struck & (chance < (fault.share or 0.0))
             struck &= ((time_s >= fault.start_s) & (time_s < fault.end_s))[:, None]
             readings_s += struck * np.where(side < 0.5, -1, 1) * (fault.size_s or 0.0)
         return readings_s

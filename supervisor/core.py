@@ -17,7 +17,7 @@ from clockchoir.graph import Graph
 from clockchoir.guards import ALL_GUARDS, Guards
 from clockchoir.messages import STALE_EPOCHS, UNKNOWN_BOUND_S, Broadcast, Estimate
 from clockchoir.model import DAY_S, clamp
-from clockchoir.modes import EnsembleMode, Journal, ReceiverState
+from clockchoir.modes import EnsembleMode, Journal, NodeMode, ReceiverState
 from clockchoir.senders import Senders
 from supervisor.estimator import Estimator, Step
 from supervisor.gnss import Gnss
@@ -49,11 +49,11 @@ class SupervisorCore:
         self._senders = Senders(site, self.journal, self.counts)
         self._applied = Applied(epoch, site.interval_s)
         self.roster = Roster(graph, guards, self.journal)
-        self.gnss = Gnss(site, guards, self.journal)
+        self._model = EnsembleModel(site, graph.weights)
+        self.gnss = Gnss(self._model, guards, self.journal)
         self._method = METHODS.get(site.tracking.method, Method)(site, self.gnss, self.roster, self._applied)
         self._planner = Planner(site, design, self.gnss, self._method, self.journal)
         self.machine = self._planner.machine
-        self._model = EnsembleModel(site, graph.weights)
         self._is_real = any(clock.model for clock in site.clocks.values())
         self._filtered_total = 0.0
         """The correction that the filter's frequency contains."""
@@ -239,13 +239,14 @@ class SupervisorCore:
                 self.site.clocks[name].noise.holdover_sigma_s(unheard_s) for name in self.roster.weights
             )
             sigma_s = math.hypot(sigma_s, alone_s)
-        return min(UNKNOWN_BOUND_S, abs(gnss.error[0]) + self._spread_s + BOUND_SIGMAS * sigma_s)
+        known_s = abs(gnss.error[0]) + self._spread_s + gnss.unexplained_s()
+        return min(UNKNOWN_BOUND_S, known_s + BOUND_SIGMAS * sigma_s)
 
     def _review_clocks(self, epoch: int) -> None:
         is_late = epoch - self._born_epoch >= _MISSING_ALARM_EPOCHS
         for name, track in self.roster.tracks.items():
             estimate, key = track.estimate, f"clock {name}"
-            if name in self.roster.offsets_s:
+            if name in self.roster.offsets_s or (estimate and estimate.mode is NodeMode.OUT_OF_SERVICE):
                 self.journal.clear(key)
                 self._review_noise(name, estimate)
             elif not estimate or epoch - estimate.epoch > STALE_EPOCHS:

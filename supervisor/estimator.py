@@ -26,6 +26,8 @@ class Step:
     frequency: float = 0.0
     doubt: tuple[float, float, float] | None = None
     """Variance to add to phase, frequency and ageing."""
+    offset_doubts: tuple[tuple[int, float], ...] = ()
+    """Variance to add to these receivers' offsets."""
     readings_s: dict[int, float] = field(default_factory=dict)
 
 
@@ -52,12 +54,21 @@ class Estimator:
         self.state[FREQUENCY] += step.frequency
         if step.doubt:
             self.covariance[:3, :3] += np.diag(step.doubt)
+        offset_doubts, step.offset_doubts = step.offset_doubts, ()
+        for receiver, variance in offset_doubts:
+            self.doubt_offset(receiver, variance)
+
+    def doubt_offset(self, receiver: int, variance: float) -> None:
+        self._step.offset_doubts += ((receiver, variance),)
+        reach = self.model.reach(receiver)[:, 0]
+        self.covariance += variance * np.outer(reach, reach)
 
     def innovation(self, receiver: int, reading_s: float) -> tuple[float, float, Array]:
         """With its variance, and its covariance with the state."""
         row = self.model.c[receiver]
         shared = self.covariance.dot(row)
-        variance = row.dot(shared) + self.model.r[receiver, receiver]
+        # After a doubt of many seconds, rounding can leave the sum below zero.
+        variance = abs(row.dot(shared)) + self.model.r[receiver, receiver]
         return reading_s - float(row.dot(self.state)), float(variance), shared
 
     def absorb(self, receiver: int, reading_s: float, innovation: tuple[float, float, Array]) -> None:

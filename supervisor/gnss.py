@@ -5,8 +5,8 @@ import math
 from clockchoir.ensemble_model import AGING, FREQUENCY, PHASE, EnsembleModel
 from clockchoir.guards import Guards
 from clockchoir.messages import STALE_EPOCHS
+from clockchoir.model import DAY_S
 from clockchoir.modes import Journal, ReceiverState
-from clockchoir.site import Site
 from supervisor.estimator import Estimator, Step
 from supervisor.roster import Roster
 from supervisor.saved import SavedSupervisor
@@ -14,16 +14,24 @@ from supervisor.sources import LOST_EPOCHS, Source
 from supervisor.tracks import Applied
 
 _PROVEN_READINGS = 120
+_CABLE_S = 250e-9
+_DOUBT_EPOCHS, _DRIFT_MEMORY_S = 64, 2 * DAY_S
 
 
 class Gnss:
-    def __init__(self, site: Site, guards: Guards, journal: Journal) -> None:
+    def __init__(self, model: EnsembleModel, guards: Guards, journal: Journal) -> None:
+        site = model.site
         self._site, self._guards, self._journal = site, guards, journal
-        self.sources = [Source(name, site.interval_s, guards, journal) for name in site.receivers]
+        self.sources = [
+            Source(name, site.interval_s, float(model.r[n, n]), guards, journal)
+            for n, name in enumerate(site.receivers)
+        ]
         self._clocks_beside = [[link.at for link in site.links if link.to == name] for name in site.receivers]
         self._known_offsets_s = [receiver.offset_s for receiver in site.receivers.values()]
         self._used_epochs: dict[tuple[int, str], int] = {}
         self.estimator: Estimator | None = None
+        self._uncalibrated: set[str] = set()
+        self._extra_walk = 0.0
         self.start_epoch = 0
         self.proven = False
         """The receivers have agreed with this timescale for a while, so a departure is theirs."""
@@ -69,6 +77,8 @@ class Gnss:
                 source.read_epoch = self._journal.epoch
 
     def start_over(self) -> None:
+        self._uncalibrated.clear()
+        self._journal.clear("calibration")
         self._journal.clear("standoff")
         self.estimator, self.proven, self.standoff_epoch = None, False, None
         for source in self.sources:
@@ -117,6 +127,7 @@ class Gnss:
             step.phase_s = step.frequency = 0.0
         estimator = self.estimator
         estimator.model = model
+        self._allow_for_drift(step)
         estimator.begin(step)
         order = list(readings_s)
         if not self.proven:
@@ -125,6 +136,9 @@ class Gnss:
         good = [source.state is ReceiverState.GOOD for source in self.sources]
         for index in order:
             innovation = estimator.innovation(index, readings_s[index])
+            if not self.proven and self._is_uncalibrated(index, *innovation[:2]):
+                estimator.doubt_offset(index, innovation[0] ** 2)
+                innovation = estimator.innovation(index, readings_s[index])
             if self.sources[index].believes(step.epoch, *innovation[:2], others_good=sum(good) > good[index]):
                 estimator.absorb(index, readings_s[index], innovation)
         estimator.predict()
@@ -141,6 +155,59 @@ class Gnss:
                 source.distrust_since = None
         if self.standoff_epoch is not None or self._journal.alarms:
             self._follow_standoff(step.epoch)
+
+    def _allow_for_drift(self, step: Step) -> None:
+        """Clocks that have drifted more than their figures allow are expected to go on doing so, for a while."""
+        variance = 0.0
+        for source in self.sources:
+            if source.unexpected_rate:
+                variance += (3 * source.unexpected_rate) ** 2
+                self._extra_walk += variance / source.watch.suspect_epochs
+                source.unexpected_rate = 0.0
+        if self._extra_walk and not step.epoch % _DOUBT_EPOCHS:
+            variance += self._extra_walk * _DOUBT_EPOCHS
+            self._extra_walk *= math.exp(-_DOUBT_EPOCHS * self._site.interval_s / _DRIFT_MEMORY_S)
+        if variance:
+            phase, frequency, aging = step.doubt or (0.0, 0.0, 0.0)
+            step.doubt = (phase, frequency + variance, aging)
+
+    def _is_uncalibrated(self, index: int, innovation_s: float, variance: float) -> bool:
+        """A first reading that is as far out as an antenna cable explains, with no majority against it."""
+        source = self.sources[index]
+        agreeing = sum(other.accepted > 0 for other in self.sources) - len(self._uncalibrated)
+        is_first = not source.accepted and source.state is ReceiverState.SILENT
+        if not (is_first and agreeing == 1 and 3 * math.sqrt(variance) < abs(innovation_s) < _CABLE_S):
+            return False
+        self._uncalibrated.add(source.name)
+        self._journal.alarm(
+            "calibration",
+            f"receiver {source.name} started {-innovation_s * 1e9:+.0f} ns from the others; "
+            "the clocks keep their mean, and bound_s allows for it; measure the cables and set offset_s",
+        )
+        return True
+
+    def unexplained_s(self) -> float:
+        """How far the filter has had to stretch a receiver's offset or wander beyond the site's figures.
+
+        That receiver may be right after all, and the clocks wrong by as much.
+        """
+        assert self.estimator
+        state, most_s = self.estimator.state.tolist(), 0.0
+        for wander, (name, receiver) in zip(
+            self.estimator.model.wanders, self._site.receivers.items(), strict=True
+        ):
+            wandered_s = abs(state[wander]) - 3 * receiver.wander_s
+            most_s = max(most_s, wandered_s, abs(state[wander + 1]) - 2 * receiver.offset_uncertainty_s)
+            if wandered_s > 2 * receiver.wander_s:
+                self._journal.alarm(
+                    f"wander {name}",
+                    f"receiver {name} and the clocks are {abs(state[wander]) * 1e9:.0f} ns apart, which "
+                    "contradicts the site's figures; check the room's temperature, "
+                    "and run `clockchoir characterize`",
+                )
+            elif wandered_s <= 0 and self._journal.alarms:
+                self._journal.clear(f"wander {name}")
+        return most_s
 
     def _follow_standoff(self, epoch: int) -> None:
         heard = [source for source in self.sources if epoch - source.read_epoch <= LOST_EPOCHS]

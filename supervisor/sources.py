@@ -9,6 +9,8 @@ LOST_EPOCHS = 30
 DISTRUSTED_EPOCHS = 60
 """A receiver often goes wrong shortly before it goes quiet."""
 READMIT_EPOCHS = 120
+SLOWEST_SPOOF = 5e-11
+"""A warm room moves a CSAC this much, so with no second witness a slower drift is put down to the clocks."""
 # Longer than a link's, so that a clock which jumps is blamed before the receiver beside it.
 _STEP_RUN = 14
 # Multipath makes a real receiver's errors over a minute two to three times those of white noise.
@@ -20,7 +22,10 @@ _NOISE_ALARM_RATIO = 2.5
 
 
 class Source:
-    def __init__(self, name: str, interval_s: float, guards: Guards, journal: Journal) -> None:
+    def __init__(
+        self, name: str, interval_s: float, noise_variance: float, guards: Guards, journal: Journal
+    ) -> None:
+        self._interval_s, self._noise_variance = interval_s, noise_variance
         self.name, self._guards, self._journal = name, guards, journal
         self._needed = max(_QUALIFY_READINGS, round(_QUALIFY_S / interval_s))
         self.state = ReceiverState.SILENT
@@ -30,6 +35,8 @@ class Source:
         self.accepted = 0
         self.distrust_since: int | None = None
         """Set when readings that the filter has taken should be undone."""
+        self.unexpected_rate = 0.0
+        """Set when the clocks' frequency is less well known than the filter thinks."""
         self.worst_s = 0.0
         self._miss_s = 0.0
         self._agreeing = 0
@@ -66,6 +73,22 @@ class Source:
         self._is_doubted = self.watch.rejected_run > 2
         if not epoch % 64:
             self._check_noise()
+        if verdict is Verdict.DRIFT and not others_good:
+            # The rate at which the filter has been giving way.
+            rate = (
+                self.watch.drift_sigmas
+                * (variance - self._noise_variance)
+                / math.sqrt(variance)
+                / self._interval_s
+            )
+            if rate < SLOWEST_SPOOF:
+                self._journal.note(
+                    f"receiver {self.name} and the clocks drift apart, which contradicts the site's figures; "
+                    "following the receiver; check the room's temperature, and run `clockchoir characterize`",
+                    warning=True,
+                )
+                self.watch.clear()
+                self.unexpected_rate, verdict = rate, Verdict.ACCEPT
         if verdict is Verdict.ACCEPT or not self._guards.check_receivers:
             self.accepted += 1
             if self.accepted >= self._needed:

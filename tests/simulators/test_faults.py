@@ -47,7 +47,7 @@ def test_fault(row, site, seed):
         ("reject_outliers", "3 allan", Row("outliers", {"share": 0.02, "size_s": 1e-6, "target": "b"}, 2)),
         ("detect_jumps", "3 allan", Row("clock_frequency_step", {"target": "b", "size": 3e-10}, 10)),
         ("reset_flows", "3 h2", Row("agent_crash", {"target": "b"}, 5)),
-        ("probation", "3 allan", Row("clock_frequency_step", {"target": "b", "size": 1e-9}, 3)),
+        ("probation", "3 h2", Row("clock_frequency_step", {"target": "b", "size": 1e-9}, 3)),
         ("check_receivers", "3 allan", Row("gnss_ramp", {"rate": 1e-9, "target": "ga"}, 20)),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -205,6 +205,17 @@ def test_two_receivers_that_disagree_from_the_start_are_reported():
     assert "two cannot tell which is right" in told(run)
 
 
+@pytest.mark.parametrize("method", ["allan", "h2"])
+def test_uncalibrated_receivers_are_averaged_and_losing_one_steps_nothing(method):
+    site = bench(receiver={"jitter_s": 2e-9}, tracking={"method": method})
+    outage = {"kind": "gnss_outage", "target": "ga", "start_s": 800}
+    run = simulate(site, 1500, 1, [outage], receivers={"gc": {"offset_s": 100e-9}})
+    assert run.clocks[300:] / NS == pytest.approx(50, abs=5)
+    assert np.all(np.abs(run.clocks).max(axis=1) < run.bound_s)
+    assert set(run.mode[300:]) == {"tracking"}
+    assert "measure the cables and set offset_s" in told(run)
+
+
 def test_understated_noise_earns_a_warning_and_no_lasting_exclusion():
     run = simulate(bench(), 2500, clocks={"b": {"white_fm": 4e-10}}, receivers={"ga": {"jitter_s": 12e-9}})
     assert re.search(r"supervisor: link a-b is \d\.\d times as noisy", told(run))
@@ -223,3 +234,11 @@ def test_a_swapped_counter_stops_the_steering_before_it_runs_away(names, shape, 
     steers = np.diff(run.clocks - run.free, axis=0)[-300:]
     assert np.abs(steers[:, 0]).max() < 1e-15
     assert np.abs(steers.mean(axis=0)).max() < 3e-10
+
+
+def test_clocks_that_drift_more_than_stated_earn_a_warning_and_a_wider_bound():
+    site = bench("a", beside="a", interval_s=10)
+    run = simulate(site, 86_400, clocks={"a": {"daily_swing": 1e-10}})
+    assert "contradicts the site's figures" in told(run)
+    assert np.abs(run.clocks).max() > 50 * NS
+    assert np.mean(np.abs(run.clocks[:, 0]) < run.bound_s) > 0.997

@@ -1,0 +1,62 @@
+"""Speed of the cores, and how it scales: python benchmarks/cores_engine.py"""
+
+import os
+import time
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+
+from clockchoir import design_site
+from clockchoir.site_file import parse_site
+from simulators.cores_engine import CoresEngine
+from simulators.scenario import load_scenario
+from tests.benches import NS, bench, scattered, scenario, site_document, warnings
+
+PAPER = Path(__file__).parents[1] / "examples" / "paper.toml"
+
+
+def timed(work):
+    start_s = time.perf_counter()
+    return work(), time.perf_counter() - start_s
+
+
+def sparse_site(count):
+    """A ring with a random chord from each clock, and four receivers."""
+    names = [f"c{number}" for number in range(count)]
+    document = site_document(names, "ring", names[:: count // 4])
+    order = np.random.default_rng(1).permutation(count).tolist()
+    document["links"] += [
+        {"at": names[at], "to": names[to], "model": "ticc"}
+        for at, to in zip(order[::2], order[1::2], strict=True)
+        if abs(at - to) not in (1, count - 1)
+    ]
+    return parse_site(document)
+
+
+def main():
+    for name, case in [
+        ("the paper's site", load_scenario(PAPER, duration_s=30_000)),
+        ("three SA.45s from cold", scenario(bench(beside="a"), 30_000)),
+    ]:
+        _, taken_s = timed(CoresEngine(case).run)
+        print(f"{name}: {case.epochs / taken_s:.0f} epochs a second")
+
+    costs_s = {}
+    for count in (100, 1000):
+        site = sparse_site(count)
+        _, design_s = timed(lambda site=site: design_site(site))
+        run, taken_s = timed(CoresEngine(scenario(site, 900, clocks=scattered(site, 1))).run)
+        costs_s[count] = taken_s / count / len(run.time_s)
+        print(
+            f"{count} clocks: designed in {design_s:.1f} s; "
+            f"tracking from {np.argmax(run.mode == 'tracking')} s, "
+            f"ending {np.ptp(run.clocks[-1]) / NS:.1f} ns apart with {len(warnings(run))} warnings; "
+            f"{costs_s[count] * 1e6:.0f} µs per clock and epoch"
+        )
+    print(f"cost per clock and epoch, 1000 over 100: {costs_s[1000] / costs_s[100]:.2f}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,104 @@
+"""Real processes on Mosquitto (Linux): python benchmarks/services.py [PART...]
+
+crowd    32 agents in real time for 10 minutes: missed epochs, delay to the steer, memory, CPU, traffic
+memory   two agents and the supervisor over 100,000 epochs, at 150 times real time
+"""
+
+import asyncio
+import csv
+import os
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+
+from clockchoir.mqtt import connect
+from tests.benches import NS, bench, scenario
+from tests.integration.conftest import Mosquitto, Stage
+
+
+def resident_mb(child):
+    return (
+        int(Path(f"/proc/{child.process.pid}/statm").read_text().split()[1])
+        * os.sysconf("SC_PAGE_SIZE")
+        / 1e6
+    )
+
+
+def cpu_s(child):
+    fields = Path(f"/proc/{child.process.pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def missed(play):
+    return sum(agent.counts.get("missed_epochs", 0) for agent in play.agents.values())
+
+
+async def crowd(folder, broker, duration_s=600):
+    names = [f"c{number}" for number in range(32)]
+    play = Stage(scenario(bench(names, "ring", names[::16]), 10_000), folder, 1.0, broker.url)
+    async with play.running():
+        while not play.is_locked():
+            await play.lasts(10)
+        children = [*play.services.values(), broker]
+        before_s, missed_before, start_s, sizes = [cpu_s(c) for c in children], missed(play), time.time(), []
+        async with connect(
+            play.rig.site, "viewer", lambda message: sizes.append(len(message.payload))
+        ) as client:
+            await client.subscribe("clockchoir/#")
+            await asyncio.sleep(duration_s)
+        cpu = 100 * (np.array([cpu_s(child) for child in children]) - before_s) / duration_s
+        memory_mb = [resident_mb(child) for child in children]
+        lost, apart_ns = missed(play) - missed_before, np.ptp(play.errors_s()) / NS
+
+    rows = [
+        row
+        for path in folder.glob("rig-state/recordings/c*.csv")
+        for row in csv.DictReader(path.read_text().splitlines()[1:])
+        if start_s <= float(row["time_s"]) < start_s + duration_s
+    ]
+    delays_ms = [1e3 * float(row["steer_delay_s"]) for row in rows if row["steer_delay_s"]]
+    unread = sum(not all(value for key, value in row.items() if key.startswith("reading_")) for row in rows)
+    epochs = len(names) * duration_s
+    print(f"of {epochs} epochs: {lost} skipped, {epochs - len(delays_ms)} without a steer, {unread} unread")
+    print(f"epoch to steer: median {np.median(delays_ms):.1f} ms, 99 % {np.percentile(delays_ms, 99):.1f} ms")
+    print(f"agents: at most {max(memory_mb[:-2]):.1f} MB and {max(cpu[:-2]):.2f} % of a core")
+    print(f"supervisor: {memory_mb[-2]:.0f} MB, {cpu[-2]:.2f} %; Mosquitto: {cpu[-1]:.2f} %")
+    print(
+        f"published: {len(sizes) / duration_s:.1f} messages a second of {np.mean(sizes):.0f} bytes on average"
+    )
+    print(f"the clocks ended {apart_ns:.1f} ns apart")
+
+
+async def memory(folder, broker):
+    play = Stage(scenario(bench("ab", beside="a"), 1e6), folder, 150.0, broker.url)
+    async with play.running():
+        await play.until(play.is_locked)
+        first = play.agents["a"].counts["epochs"]
+        for epochs in range(10_000, 110_001, 25_000):
+            while play.agents["a"].counts["epochs"] - first < epochs:
+                await play.lasts(100)
+            print(
+                f"after {epochs} epochs:",
+                {name: f"{resident_mb(c):.1f} MB" for name, c in play.services.items()},
+            )
+
+
+async def main():
+    for part in sys.argv[1:] or ["crowd", "memory"]:
+        with tempfile.TemporaryDirectory() as name:
+            broker = Mosquitto(Path(name))
+            broker.start()
+            try:
+                await broker.answers()
+                await {"crowd": crowd, "memory": memory}[part](Path(name), broker)
+            finally:
+                broker.kill()
+
+
+if __name__ == "__main__":
+    asyncio.run(main())
