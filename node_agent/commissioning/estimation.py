@@ -31,6 +31,7 @@ _WILD_IN_A_ROW, _FEWEST_KEPT = 2, 3
 _SAWTOOTH_S = 4e-9
 """A receiver's quiet-looking pulse can jump by a whole tick of its oscillator, up to about 30 ns."""
 _DRIFT_ALLOWANCE_S = 60.0
+"""A phase meter that would leave its fine range within this time counts as coarse already."""
 
 
 class Response(NamedTuple):
@@ -135,7 +136,7 @@ def _expected_noise_s(site: Site, link: Link, reach_s: float) -> float:
     noise_s, device = max(link.rms_noise_s, 1e-15), site.clocks[link.at].device
     if receiver := site.receivers.get(link.to):
         noise_s = math.hypot(noise_s, max(receiver.jitter_s, _SAWTOOTH_S))
-    if link.is_phase_meter and device and reach_s > device.meter_fine_range_s / 2:
+    if link.is_phase_meter and device and reach_s > device.meter_fine_range_s:
         # A staircase does not average down as noise does, so a whole step is allowed for.
         noise_s = max(noise_s, device.meter_coarse_step_s)
     return noise_s

@@ -44,7 +44,9 @@ async def commission(site: Site, ask: Ask, say: Say, lengthen: float = 1.0) -> O
         say(f"  {device.kind + ' ' + device.name:<16} {device.identity or 'unknown'}")
     findings = [_device_finding(site, device) for device in devices if device.problem]
     if any(finding.fault is Fault.DEVICE for finding in findings) or len(findings) == len(site.links):
-        return Outcome(findings, notes=["No clock was stepped."])
+        unknown = [device.name for device in devices if not device.identity]
+        hint = [f"Note: the ports of {', '.join(unknown)} may be swapped."] if len(unknown) > 1 else []
+        return Outcome(findings, notes=[*hint, "No clock was stepped."])
 
     survey = await _record(site, ask, SHORTEST_S)
     rows: dict[Link, Row] = {link: {} for link in survey}
@@ -107,15 +109,17 @@ def _device_finding(site: Site, device: Device) -> Finding:
 
 
 def _far_apart(site: Site, survey: Mapping[Link, Trend]) -> list[str]:
-    notes = []
+    labels = []
     for link, trend in survey.items():
         known_s = site.receivers[link.to].offset_s if link.to in site.receivers else 0.0
-        if (apart_s := abs(trend.offset_s - known_s)) > site.sync.max_slew_offset_s:
-            notes.append(
-                f"Note: {link.at} and {link.to} are {apart_s:.3g} s apart, too far to slew. Feed one "
-                "pulse to every clock's 1PPS input, and set clocks.NAME.align_pps = true."
-            )
-    return notes
+        aligns = all(site.clocks[end].align_pps for end in (link.at, link.to) if end in site.clocks)
+        if not aligns and abs(trend.offset_s - known_s) > site.sync.max_slew_offset_s:
+            labels.append(link.label)
+    note = (
+        f"Note: the pulses on {', '.join(labels)} are too far apart to slew. Feed one pulse to every "
+        "clock's 1PPS input, and set clocks.NAME.align_pps = true."
+    )
+    return [note] if labels else []
 
 
 def report(site: Site, outcome: Outcome) -> str:

@@ -23,6 +23,7 @@ class SteppedClock:
         self.name, self._entry, self._timebase, self._say = name, site.clocks[name], timebase, say
         assert self._entry.device
         self._model = self._entry.device
+        self._limit = min(self._model.steer_range, self._entry.max_steer)
         self.has_meter = any(link.is_phase_meter and link.at == name for link in site.links)
         self.identity = ""
         self.found_steer = 0.0
@@ -62,12 +63,21 @@ class SteppedClock:
             )
         for _ in range(round(_WARM_UPS * self._model.warm_up_s / _LOCK_LOOK_S)):
             if state.locked:
-                self.found_steer = state.steer
+                self._remember(state.steer)
                 return
             await asyncio.sleep(_LOCK_LOOK_S / self._timebase.speed)
             state = await self._poll()
         alarms = f" ({', '.join(state.alarms)})" if state.alarms else ""
         raise DeviceError(f"it does not lock{alarms}; check its supply and its temperature")
+
+    def _remember(self, steer: float) -> None:
+        # Its own disciplining can leave a steer to which we could not return it.
+        if abs(steer) > self._limit:
+            fix = "cycle its power, which clears the steer"
+            if abs(steer) < self._model.steer_range:
+                fix += f", or raise clocks.{self.name}.max_steer if it needs that much"
+            raise DeviceError(f"its steer is {steer:g}, beyond the limit of ±{self._limit:g}; {fix}")
+        self.found_steer = steer
 
     async def check(self) -> ClockState:
         state = await self._poll()
@@ -81,9 +91,8 @@ class SteppedClock:
         """True if it acknowledged. Near the end of its range, it steps about a centre further in."""
         if not self.is_stepped:
             self._say(f"  If this is killed before {self.name} is back at its steer, {self.way_back}")
-        limit = min(self._model.steer_range, max(self._entry.max_steer, abs(self.found_steer)))
         self.is_stepped = True
-        return await self._steer(clamp(self.found_steer, limit - abs(by)) + by, slack=abs(by) / 50)
+        return await self._steer(clamp(self.found_steer, self._limit - abs(by)) + by, slack=abs(by) / 50)
 
     async def restore(self) -> None:
         """Reopens the port if need be. Raises `DeviceError`, saying what to do, if it fails."""

@@ -184,6 +184,8 @@ async def test_it_finds_clocks_that_ignore_steering(lab):
 async def test_the_steer_is_restored_whatever_happens(lab):
     async with lab(bench("ab", beside="")) as rig:
         await rig.set_steer("a", 123e-12)
+        too_far = await rig.commission(**{"clocks.a.max_steer": 1e-10})
+        assert "its steer is 1.23e-10, beyond the limit" in await too_far.ends(1)
         for number in (signal.SIGINT, signal.SIGTERM, None, signal.SIGKILL):
             command = await rig.commission("--lengthen", "50" if number else "2")
             await rig.is_stepped("a", 123e-12)

@@ -1,16 +1,19 @@
 """The whole procedure against a bench of arithmetic, in no time at all."""
 
 import math
+from unittest.mock import AsyncMock, Mock
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from clockchoir.errors import UnavailableError
 from clockchoir.site_file import parse_site
+from node_agent.commissioning import hosts
 from node_agent.commissioning.diagnosis import Fault
 from node_agent.commissioning.estimation import fit, plan
-from node_agent.commissioning.messages import Answer, Task
+from node_agent.commissioning.messages import Answer, Order, Task
 from node_agent.commissioning.procedure import commission, report
 from tests.benches import DMTD, bench
 
@@ -153,3 +156,16 @@ def test_a_rate_survives_spillovers_and_a_jump(rate, offset_s, index, jump_s):
     offsets_s = [offset_s + rate * t + jump_s * (n >= index) for n, t in enumerate(times_s)]
     trend = fit(site, site.links[0], times_s, [math.remainder(x, 1e-7) for x in offsets_s])
     assert trend.rate == pytest.approx(rate, abs=1e-14)
+
+
+async def test_a_follower_ignores_stray_orders_and_ends_when_its_leader_falls_silent(monkeypatch):
+    monkeypatch.setattr(hosts, "SILENCE_S", 0.2)
+    site = bench("ab", clocks={name: {"model": "sa45s", "host": name} for name in "ab"}, beside="")
+    broker, station = Mock(problem=None), Mock(perform=AsyncMock(return_value=Answer(version=1)))
+    follower = hosts.Follower(site, "b", station, broker, wait_s=60)
+    hear = broker.subscribe.call_args.args[2]
+    for run, number, task in [("old", 7, Task.STEP), ("new", 0, Task.IDENTIFY), ("other", 9, Task.STEP)]:
+        hear(Order(version=1, run=run, number=number, task=task, clock="b", step=1e-9))
+    with pytest.raises(UnavailableError, match="fell silent"):
+        await follower.follow()
+    assert [call.args[0].task for call in station.perform.call_args_list] == [Task.IDENTIFY]
