@@ -14,6 +14,7 @@ from collections.abc import Mapping
 from clockchoir.graph import Graph
 from clockchoir.guards import ALL_GUARDS, Guards
 from clockchoir.messages import STALE_EPOCHS, Broadcast, Estimate, ReceiverReading
+from clockchoir.model import clamp
 from clockchoir.modes import NODE_TRANSITIONS, Journal, LinkState, Machine, NodeMode
 from clockchoir.senders import Senders
 from clockchoir.site import Clock
@@ -207,6 +208,8 @@ class NodeCore:
         else:
             law.rest()
             wanted = self.parking_steer
+        # Whatever the neighbours claim, it must still fit in our own message.
+        law.hold = clamp(law.hold, 1e-3)
         return self.steering.command(wanted) if self.fitness.may_steer(self.machine.mode) else None
 
     def _undo_runaway(self, epoch: int) -> None:

@@ -2,6 +2,7 @@
 
 from clockchoir.guards import Guards
 from clockchoir.messages import Broadcast, Estimate
+from clockchoir.model import clamp
 
 
 class Correction:
@@ -52,4 +53,6 @@ class Correction:
                 self.total = broadcast.plan.hold_at(epoch)
             else:
                 self.total = broadcast.plan.total_at(epoch) if self._expires else broadcast.plan.total
+        # A plan's drift can carry it beyond what a message may hold.
+        self.total = clamp(self.total, 1e-3)
         return self.total

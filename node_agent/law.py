@@ -96,5 +96,6 @@ class SyncLaw:
         frequency = view.free_frequency + theirs.steer - mine.steer
         phase_term = self._phase_gain * clamp(view.offset_s, self._offset_limit_s)
         neighbour.flow += weight * (weight * phase_term + self._frequency_gain * frequency)
+        neighbour.flow = clamp(neighbour.flow, 1e3)
         disagreement = view.free_frequency + theirs.hold_steer - mine.hold_steer
         return weight * self._hold_gain * neighbour.share * disagreement

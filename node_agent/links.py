@@ -13,6 +13,7 @@ from clockchoir.filters import UNKNOWN_FREQUENCY, PhaseFilter, edge_model
 from clockchoir.graph import Graph
 from clockchoir.guards import Guards, InnovationWatch, Verdict
 from clockchoir.messages import STALE_EPOCHS, Edge, Estimate
+from clockchoir.model import clamp
 from clockchoir.modes import Journal, LinkState, NodeMode
 from clockchoir.site_links import Link
 from node_agent.neighbour import Neighbour
@@ -140,9 +141,9 @@ class Links:
             phase_s, frequency = self._filter.state[2 * link.index : 2 * link.index + 2]
             edges[to] = Edge(
                 state=link.state(epoch),
-                offset_s=link.offset_s,
-                free_offset_s=phase_s + frequency * ahead_s,
-                free_frequency=frequency,
+                offset_s=clamp(link.offset_s, 1e4),
+                free_offset_s=clamp(phase_s + frequency * ahead_s, 1e4),
+                free_frequency=clamp(frequency, 1e-3),
                 era=link.era,
                 learnt_s=link.learnt_s,
                 noise_ratio=link.watch.noise_ratio,

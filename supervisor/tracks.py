@@ -1,6 +1,7 @@
 """What the supervisor has heard from each clock, and what the clocks' steering has done beyond its plan."""
 
 from clockchoir.messages import STALE_EPOCHS, Estimate
+from clockchoir.model import clamp
 
 _RESTART_EPOCHS = 3
 
@@ -59,7 +60,7 @@ class Track:
         while self._early and self._early[0].epoch <= applied.epoch:
             estimate = self._early.pop(0)
         if estimate:
-            own_s = estimate.steered_s - applied.phase_at_s(estimate.epoch)
+            own_s = clamp(estimate.steered_s - applied.phase_at_s(estimate.epoch), 1e4)
             expected_s = self.own_at_s(applied.epoch)
             before, self.mark = self.mark, (estimate.era, estimate.epoch, own_s, estimate.hold_steer)
             self.estimate, self.own_s = estimate, self.own_at_s(applied.epoch)
