@@ -7,6 +7,7 @@ import asyncio
 import contextlib
 import logging
 import math
+import os
 import secrets
 import socket
 import ssl
@@ -23,6 +24,7 @@ from clockchoir.site import Site
 from clockchoir.site_mqtt import Mqtt
 
 _KEEPALIVE_S = 5
+_LINGER_S = 2.0
 _NOT_AUTHORISED = (134, 135)
 # OpenSSL's verdicts on a certificate.
 _WRONG_TIME, _WRONG_NAME = (9, 10), (62, 64)
@@ -106,6 +108,15 @@ def certificate_expiry_s(client: aiomqtt.Client) -> float | None:
     connection = client._client.socket()
     certificate = connection.getpeercert() if isinstance(connection, ssl.SSLSocket) else None
     return ssl.cert_time_to_seconds(str(certificate["notAfter"])) if certificate else None
+
+
+def linger(client: aiomqtt.Client) -> None:
+    """Call before leaving with messages unread.
+
+    Closing then resets the connection. The broker would miss our goodbye, and publish the last will.
+    """
+    if connection := client._client.socket():
+        asyncio.get_running_loop().call_later(_LINGER_S, os.close, os.dup(connection.fileno()))
 
 
 class _HungUpError(aiomqtt.MqttError):

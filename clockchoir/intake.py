@@ -16,7 +16,7 @@ FLOOD_BURST = 2000.0
 # An oversized message is not parsed, and so costs far less for its size.
 _PARSED_BYTES, _UNPARSED_BYTES = 1024, 16_384
 _MAX_BYTES: dict[type[Message], int] = {Estimate: 32_768, Broadcast: 131_072, Status: MAX_MESSAGE_BYTES}
-_MAX_ORDER_BYTES = 32_768
+_MAX_ORDER_BYTES = 262_144
 
 
 def max_bytes(model: type[Message]) -> int:

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import aiomqtt
 
-from clockchoir.connection import certificate_expiry_s, connect
+from clockchoir.connection import certificate_expiry_s, connect, linger
 from clockchoir.credentials import load_credentials
 from clockchoir.errors import UnavailableError
 from clockchoir.intake import MAX_MESSAGE_BYTES, FloodError, Intake, max_bytes
@@ -144,6 +144,7 @@ class BrokerLink:
                     self.connections += 1
                     self.connected.set()
                     await self._serve(client)
+                    linger(client)
                 continue
             except UnavailableError as error:
                 self.counts["broker_losses"] += self.connected.is_set()
