@@ -6,9 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NoReturn
 
-from clockchoir.config import refusal
 from clockchoir.errors import ConfigError
-from clockchoir.site import Site
 from clockchoir.site_mqtt import Mqtt
 
 SUPERVISOR, OPERATOR, VIEWER, DEMO = ROLES = ("supervisor", "operator", "viewer", "demo")
@@ -22,13 +20,6 @@ class Credentials:
     password: str | None = field(default=None, repr=False)
     tls: ssl.SSLContext | None = None
     certificate: Path | None = None
-
-
-def require_own_names(site: Site, path: Path) -> None:
-    """A clock that had a role's name would have its rights too."""
-    if taken := [name for name in site.clocks if name in ROLES]:
-        advice = f"the broker knows {', '.join(ROLES)} as roles; choose another name"
-        raise refusal(path, [f"clocks.{name}: {advice}" for name in taken])
 
 
 def load_credentials(mqtt: Mqtt, name: str) -> Credentials:

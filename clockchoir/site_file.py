@@ -9,6 +9,7 @@ from typing import Any
 
 from clockchoir.catalog import PHASE_METER
 from clockchoir.config import apply_settings, read_toml, refusal, suggest, validate
+from clockchoir.credentials import ROLES
 from clockchoir.graph import Graph, components
 from clockchoir.site import Clock, Site
 from clockchoir.site_gnss import ReceiverStatus
@@ -63,8 +64,9 @@ def _key_problems(site: Site) -> Iterator[str]:
     for name, clock in site.clocks.items():
         if not clock.noise.white_fm:
             yield f"clocks.{name}.white_fm is missing; give its Allan deviation at 1 s, or a model"
-        if name == "supervisor":
-            yield "clocks.supervisor: that name belongs to the supervisor; choose another"
+        # A clock that had a role's name would have its rights too.
+        if name in ROLES:
+            yield f"clocks.{name}: the broker knows {', '.join(ROLES)} as roles; choose another name"
     for name, receiver in site.receivers.items():
         if name in site.clocks:
             yield f"receivers.{name}: a clock has this name too; rename one"

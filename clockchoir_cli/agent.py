@@ -4,7 +4,6 @@ import argparse
 import asyncio
 
 from clockchoir.config import refusal, suggest
-from clockchoir.credentials import require_own_names
 from clockchoir.messages import ServiceOrder
 from clockchoir.service import set_up_logging
 from clockchoir.site_file import load_site, require_devices
@@ -25,7 +24,6 @@ def run(args: argparse.Namespace) -> int:
             args.site, [f"there is no clock {args.name!r}; {suggest(args.name, list(site.clocks))}"]
         )
     require_devices(site, args.site)
-    require_own_names(site, args.site)
     set_up_logging()
     agent = AgentService(site, args.name, storage_folder(site, args.site))
     agent.keep_order(agent.topics.service_order(args.name), ServiceOrder)

@@ -35,7 +35,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _check(site: Site, args: argparse.Namespace, folder: Path) -> None:
-    credentials.require_own_names(site, args.site)
     mqtt, names = site.mqtt, mosquitto.clients(site)
     if mqtt.login == "none":
         need = 'an access list needs to know its clients; set it to "password" or "certificate"'

@@ -3,7 +3,6 @@
 import argparse
 import sys
 
-from clockchoir.credentials import require_own_names
 from clockchoir.errors import ConfigError
 from clockchoir.site_file import load_site, require_devices
 from clockchoir_cli.options import add_site
@@ -19,7 +18,6 @@ def _count(number: int, thing: str) -> str:
 
 def run(args: argparse.Namespace) -> int:
     site = load_site(args.site, args.settings)
-    require_own_names(site, args.site)
     parts = [
         _count(len(site.clocks), "clock"),
         _count(len(site.receivers), "receiver"),

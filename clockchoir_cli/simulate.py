@@ -2,11 +2,13 @@
 
 import argparse
 from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import get_args
 
 from matplotlib.figure import Figure
 
+from clockchoir.errors import UsageError
 from clockchoir.site import Method
 from clockchoir_cli.options import add_settings, make_folder, positive
 from clockchoir_cli.report import run_tables
@@ -17,6 +19,7 @@ from clockchoir_cli.report.run_figures import comparison_figures, run_figures
 from clockchoir_cli.report.text import Section, print_sections, seconds, site_size
 from simulators.cores_engine import CoresEngine
 from simulators.linear_engine import LinearEngine
+from simulators.recorder import recording
 from simulators.scenario import Scenario, load_scenario
 
 ENGINES: dict[str, type[CoresEngine | LinearEngine]] = {"cores": CoresEngine, "linear": LinearEngine}
@@ -40,6 +43,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--compare", type=_methods, metavar="A,B", help="run these tracking methods on the same noise"
     )
+    parser.add_argument(
+        "--record", action="store_true", help="also write the services' daily files to DIR/recordings"
+    )
     add_length_and_seed(parser)
     add_settings(parser)
 
@@ -58,6 +64,8 @@ def _methods(text: str) -> list[str]:
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.record and args.engine != "cores":
+        raise UsageError("--record needs the cores engine; leave out --engine")
     choices = [[f"tracking.method={method}"] for method in args.compare] if args.compare else [[]]
     scenarios = [
         load_scenario(args.scenario, [*args.settings, *choice], duration_s=args.duration, seed=args.seed)
@@ -67,7 +75,7 @@ def run(args: argparse.Namespace) -> int:
     # The first method's files have the plain names.
     labels = ["", *(scenario.site.tracking.method for scenario in scenarios[1:])]
     results = [
-        _simulate(scenario, args.engine, args.out / label)
+        _simulate(scenario, args.engine, args.out / label, args.record)
         for scenario, label in zip(scenarios, labels, strict=True)
     ]
     sections = [_about(first, args.engine), run_tables.achieved(results), run_tables.stability(results)]
@@ -84,10 +92,15 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _simulate(scenario: Scenario, engine_name: str, folder: Path) -> Digest:
+def _simulate(scenario: Scenario, engine_name: str, folder: Path, record: bool) -> Digest:
     engine = ENGINES[engine_name](scenario)
     make_folder(folder)
-    with progress(f"simulating {scenario.site.tracking.method}", scenario.epochs) as advance:
+    with ExitStack() as stack:
+        if record and isinstance(engine, CoresEngine):
+            stack.enter_context(recording(engine, folder / "recordings"))
+        advance = stack.enter_context(
+            progress(f"simulating {scenario.site.tracking.method}", scenario.epochs)
+        )
         result = engine.run(advance)
     result.save(folder)
     return digest(result, scenario)

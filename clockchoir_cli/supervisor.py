@@ -3,7 +3,6 @@
 import argparse
 import asyncio
 
-from clockchoir.credentials import require_own_names
 from clockchoir.notify import notify
 from clockchoir.service import set_up_logging
 from clockchoir.site_file import load_site, require_devices
@@ -19,7 +18,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     site = load_site(args.site, args.settings)
     require_devices(site, args.site)
-    require_own_names(site, args.site)
     set_up_logging()
     notify(f"STATUS=designing the gains for {len(site.clocks)} clocks")
     asyncio.run(SupervisorService(site, storage_folder(site, args.site)).run())

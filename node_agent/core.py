@@ -117,7 +117,8 @@ class NodeCore:
         away_s = (self.journal.epoch - saved.epoch) * self._interval_s
         if saved.clock != self.name or saved.device != device:
             return False
-        self._law.hold, self._has_hold = saved.hold_steer, True
+        self._law.rest_at(saved.hold_steer)
+        self._has_hold = True
         if 0 <= away_s < _MAX_SAVED_AGE_S and saved.epoch * self._interval_s == saved.time_s:
             self._links.restore(saved.links, away_s)
             self._correction.restore(saved.broadcast, saved.correction)
@@ -143,8 +144,8 @@ class NodeCore:
 
     def clock_reports(self, at_epochs: float, *, locked: bool, steer: float, restarted: bool = False) -> None:
         if not self._has_hold:
-            self._law.hold, self._has_hold = steer - self._correction.total, True
-            self._safe_steers = (steer, steer)
+            self._law.rest_at(steer - self._correction.total)
+            self._has_hold, self._safe_steers = True, (steer, steer)
         if restarted or (self.fitness.locked and not locked):
             cause = "was power-cycled" if restarted else "lost its lock"
             self.journal.note(f"the clock {cause}", warning=True)
@@ -201,6 +202,8 @@ class NodeCore:
         self._undo_runaway(epoch)
         if membership.votes:
             wanted = law.synchronise(epoch, membership.partners, correction) + correction
+            behind_s = sum(p.view.offset_s for p in membership.partners if p.view) if law.is_at_limit else 0.0
+            self.fitness.strained(epoch, abs(behind_s))
             if not epoch % _SAFE_STEER_EPOCHS and membership.settled:
                 self._safe_steers = (self._safe_steers[1], self.parking_steer)
         elif leader:
@@ -224,9 +227,8 @@ class NodeCore:
             if heard is not None and known is None and epoch - _SAFE_STEER_EPOCHS < heard <= epoch:
                 self._miswired_epoch = heard
         if known is None and self._miswired_epoch is not None:
-            self._law.hold = self._safe_steers[0] - self._correction.hold_at(epoch)
+            self._law.rest_at(self._safe_steers[0] - self._correction.hold_at(epoch))
             self._law.reset_epoch = epoch
-            self._law.rest()
 
     def finish(self, epoch: int, readings: Mapping[str, Reading]) -> Estimate:
         """`readings` are keyed by the far end of each link."""

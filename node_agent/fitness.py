@@ -5,6 +5,7 @@ from clockchoir.modes import Journal, NodeMode
 _SILENT_EPOCHS = 5
 _DISOBEDIENT_STEERS = 5
 _OBEDIENT_STEERS = 30
+_STRAINED_EPOCHS, _OUTRUN_EPOCHS = 120, 1200
 
 
 class Fitness:
@@ -17,6 +18,8 @@ class Fitness:
         self._heard_epoch: int | None = None
         self._disobedience = 0
         self._is_deaf = False
+        self._strain: tuple[int, float] | None = None
+        self._outrun_until: int | None = None
 
     def reported(self, epoch: int, locked: bool) -> None:
         self._heard_epoch, self.locked = epoch, locked
@@ -30,6 +33,17 @@ class Fitness:
         elif self._disobedience:
             self._disobedience = self._disobedience - 1 if self._is_deaf else 0
             self._is_deaf = self._disobedience > 0
+
+    def strained(self, epoch: int, behind_s: float) -> None:
+        """`behind_s` is how far it is from its neighbours while steered to the limit, and otherwise 0."""
+        if not behind_s:
+            self._strain = None
+        elif not self._strain:
+            self._strain = epoch, behind_s
+        elif epoch - self._strain[0] >= _STRAINED_EPOCHS:
+            if behind_s > self._strain[1]:
+                self._outrun_until = epoch + _OUTRUN_EPOCHS
+            self._strain = None
 
     def found_miswired(self, to: str) -> None:
         self.miswired = True
@@ -53,6 +67,8 @@ class Fitness:
             return NodeMode.EXCLUDED, "the clock does not answer; check its cable and power"
         if self._is_deaf:
             return NodeMode.EXCLUDED, "the clock does not take the steers that it is sent"
+        if self._outrun_until is not None and epoch < self._outrun_until:
+            return NodeMode.EXCLUDED, "the clock cannot keep up within its steering range"
         return None
 
     def may_steer(self, mode: NodeMode) -> bool:

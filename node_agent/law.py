@@ -29,6 +29,7 @@ class SyncLaw:
         self.hold = 0.0
         self._base = 0.0
         self.reset_epoch = 0
+        self.is_at_limit = False
 
     def rest(self) -> float:
         """Drops all flows, and returns the long-term steer."""
@@ -36,6 +37,10 @@ class SyncLaw:
         for neighbour in self._neighbours:
             neighbour.flow, neighbour.coupled = 0.0, False
         return self.hold
+
+    def rest_at(self, hold: float) -> None:
+        self.hold = hold
+        self.rest()
 
     def shift(self, by: float) -> None:
         self.hold += by
@@ -61,11 +66,11 @@ class SyncLaw:
                 hold += self._exchange(neighbour, view, epoch)
             own += neighbour.share * neighbour.flow
         excess = own + correction - clamp(own + correction, self._limit)
-        # At the end of the range the flows go on growing; the base takes that up.
-        self._base -= excess
-        own -= excess
         self.hold = hold + HOLD_ANCHOR * (own - self.hold)
-        return own
+        # At the end of the range the flows go on growing. The base takes that up, and `hold` with it.
+        self.shift(-excess)
+        self.is_at_limit = excess != 0
+        return own - excess
 
     def _reset_if_needed(self, epoch: int, partners: Sequence[Neighbour]) -> None:
         latest = self.reset_epoch

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from clockchoir.config import refusal
 from clockchoir.errors import UnavailableError
 from clockchoir.messages import AgentStatus, Broadcast, SupervisorStatus, Topics
 from clockchoir.mqtt import BrokerLink, connect
+from clockchoir.site_mqtt import Mqtt
 from simulators import broker
 from simulators.processes import Child, python_module
 from simulators.rig import Rig
@@ -20,6 +22,9 @@ class Rehearsal:
     def __init__(self, scenario: Scenario, folder: Path, speed: float, broker_url: str | None = None) -> None:
         """Without `broker_url` it runs the embedded broker."""
         kinds = ["agent_crash", "supervisor_crash", *([] if broker_url else ["broker_outage"])]
+        if not broker_url:
+            # The embedded broker knows neither TLS nor logins.
+            scenario = replace(scenario, site=scenario.site.model_copy(update={"mqtt": Mqtt()}))
         self.rig = rig = Rig(scenario, folder, speed, kinds)
         if any(fault.target for fault in scenario.faults("broker_outage")):
             raise refusal(scenario.path, ["faults: here a broker_outage hits everyone; remove its target"])

@@ -30,6 +30,7 @@ from supervisor.tracks import Applied
 BOUND_SIGMAS = 3.7
 _BOUND_AFTER_EPOCHS = 30
 _SYNC_DOUBT_S = 1e-9
+_TIGHT_S = 20e-9
 _TIMING_DOUBT_EPOCHS = 0.5
 _MISSING_ALARM_EPOCHS = 300
 _NOISE_ALARM_RATIO = 1.6
@@ -148,7 +149,7 @@ class SupervisorCore:
         self._applied.advance(epoch, self._filtered_total)
         weights, timescale, was_settled = roster.weights, roster.timescale, roster.settled
         roster.advance(self._applied, gnss.trust_beside, loyal=gnss.proven or not self.site.receivers)
-        heard = bool(roster.offsets_s)
+        heard, was_tight = bool(roster.offsets_s), self._spread_s < _TIGHT_S
         if heard:
             self._heard_epoch, self._spread_s = epoch, roster.spread_s()
             if self._must_adopt or roster.timescale != timescale:
@@ -167,7 +168,7 @@ class SupervisorCore:
                 step.phase_s += weight * track.surprise_s
                 step.frequency += weight * track.hold_change
         if roster.weights != weights or roster.timescale != timescale:
-            self._take_new_members(step, weights, roster.timescale == timescale, was_settled)
+            self._take_new_members(step, weights, roster.timescale == timescale and was_tight, was_settled)
         elif self._is_real and abs(step.frequency) * self.site.interval_s > _SYNC_DOUBT_S:
             # Real clocks take a steer at an uncertain moment of the epoch.
             step.doubt = ((_TIMING_DOUBT_EPOCHS * self.site.interval_s * step.frequency) ** 2, 0.0, 0.0)
@@ -188,14 +189,15 @@ class SupervisorCore:
         self._must_adopt = False
 
     def _take_new_members(
-        self, step: Step, before: dict[str, float], same_timescale: bool, settled: bool
+        self, step: Step, before: dict[str, float], carries_on: bool, settled: bool
     ) -> None:
-        """The steered mean carries on, but is now known a little less well."""
+        """The steered mean is taken to be the same, but is now known a little less well."""
         weights = self.roster.weights
         self._model = EnsembleModel(self.site, weights)
         self._method.reweigh(self._model)
-        if not same_timescale:
-            self.gnss.proven = False
+        if not carries_on:
+            # The mean may really have stepped, so a disagreement is not the receivers' fault.
+            self.gnss.doubt_clocks()
         if not (self.gnss.proven or self._planner.has_tracked or (settled and self.roster.settled)):
             self.gnss.start_over()
         phase = frequency = aging = 0.0

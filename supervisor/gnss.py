@@ -13,7 +13,7 @@ from supervisor.saved import SavedSupervisor
 from supervisor.sources import LOST_EPOCHS, Source
 from supervisor.tracks import Applied
 
-_PROVEN_READINGS = 120
+_PROVEN_EPOCHS = 120
 _CABLE_S = 250e-9
 _DOUBT_EPOCHS, _DRIFT_MEMORY_S = 64, 2 * DAY_S
 
@@ -33,11 +33,18 @@ class Gnss:
         self._uncalibrated: set[str] = set()
         self._extra_walk = 0.0
         self.start_epoch = 0
-        self.proven = False
-        """The receivers have agreed with this timescale for a while, so a departure is theirs."""
+        self._agreed_epochs = 0
         self.standoff_epoch: int | None = None
         self.distrusted_since: int | None = None
         """Set for one epoch when readings since then were undone."""
+
+    @property
+    def proven(self) -> bool:
+        """The receivers have agreed with this timescale for a while, so a departure is theirs."""
+        return self._agreed_epochs >= _PROVEN_EPOCHS
+
+    def doubt_clocks(self) -> None:
+        self._agreed_epochs = 0
 
     @property
     def is_good(self) -> bool:
@@ -64,12 +71,12 @@ class Gnss:
         return sum(self.sources[index].trust for index in read)
 
     def start_settled(self, estimator: Estimator) -> None:
-        self.estimator, self.start_epoch, self.proven = estimator, estimator.epoch, True
+        self.estimator, self.start_epoch, self._agreed_epochs = estimator, estimator.epoch, _PROVEN_EPOCHS
         for source in self.sources:
             source.state, source.accepted, source.read_epoch = ReceiverState.GOOD, 1, estimator.epoch
 
     def resume(self, estimator: Estimator, saved: SavedSupervisor) -> None:
-        self.estimator, self.start_epoch, self.proven = estimator, saved.start_epoch, True
+        self.estimator, self.start_epoch, self._agreed_epochs = estimator, saved.start_epoch, _PROVEN_EPOCHS
         self.standoff_epoch = saved.standoff_epoch
         for source in self.sources:
             if source.name in saved.excluded:
@@ -80,7 +87,7 @@ class Gnss:
         self._uncalibrated.clear()
         self._journal.clear("calibration")
         self._journal.clear("standoff")
-        self.estimator, self.proven, self.standoff_epoch = None, False, None
+        self.estimator, self._agreed_epochs, self.standoff_epoch = None, 0, None
         for source in self.sources:
             source.start_over()
 
@@ -142,12 +149,12 @@ class Gnss:
             if self.sources[index].believes(step.epoch, *innovation[:2], others_good=sum(good) > good[index]):
                 estimator.absorb(index, readings_s[index], innovation)
         estimator.predict()
+        self._agreed_epochs += bool(step.readings_s)
 
         self.distrusted_since = None
         for index, source in enumerate(self.sources):
             if index not in readings_s:
                 source.missed(step.epoch)
-            self.proven = self.proven or source.accepted >= _PROVEN_READINGS
             if source.distrust_since is not None:
                 if self._guards.distrust_last_samples:
                     estimator.forget(index, source.distrust_since)
@@ -157,7 +164,7 @@ class Gnss:
             self._follow_standoff(step.epoch)
 
     def _allow_for_drift(self, step: Step) -> None:
-        """Clocks that have drifted more than their figures allow are expected to go on doing so, for a while."""
+        """Clocks that have drifted more than their figures allow are expected to go on so for a while."""
         variance = 0.0
         for source in self.sources:
             if source.unexpected_rate:

@@ -6,8 +6,8 @@ from math import floor, log10
 import numpy as np
 
 from clockchoir.errors import DataError
+from clockchoir.model import DAY_S
 from clockchoir.records.series import MAX_SAMPLES, Floats, Integers
-from clockchoir.records.units import DAY_S
 
 # Makes the error for a row, naming its file and line.
 Fault = Callable[[int, str], DataError]

@@ -12,12 +12,13 @@ from pathlib import Path
 
 import numpy as np
 
+from clockchoir.model import DAY_S
 from clockchoir.records.cells import Kind, clock_s, date_s, is_comment
 from clockchoir.records.columns import Columns
 from clockchoir.records.heading import apply_heading
 from clockchoir.records.layout import RECORDING_MARK, Layout
 from clockchoir.records.series import Floats, Integers, Series, check_length, line_error, quoted
-from clockchoir.records.units import DAY_S, VALUE_UNITS, spelled_unit
+from clockchoir.records.units import VALUE_UNITS, spelled_unit
 
 _Rows = tuple[Floats, Floats, Integers]  # values, times, line numbers
 _ROW_END = "\0"

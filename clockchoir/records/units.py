@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from enum import Enum
 
-DAY_S = 86_400.0
+from clockchoir.model import DAY_S
 
 
 class Quantity(Enum):

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-DAY_S = 86_400.0
+from clockchoir.model import DAY_S
 
 
 def clock_allan_variance(

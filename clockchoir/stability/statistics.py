@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from clockchoir.errors import DataError, UsageError
+from clockchoir.model import DAY_S
 from clockchoir.stability import confidence as intervals
 from clockchoir.stability import estimators
-from clockchoir.stability.analytic import DAY_S
 from clockchoir.stability.phase import Floats, Integers, Phase, detrended, integrated, trimmed
 
 # A base, and the multiples of each of its powers.

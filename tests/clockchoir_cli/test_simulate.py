@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from clockchoir.modes import Event
+from clockchoir_cli.demo import BUILT_IN
 from clockchoir_cli.report import progress, run_tables
 from clockchoir_cli.report.digest import digest
 from clockchoir_cli.report.run_figures import run_figures
@@ -120,3 +121,9 @@ def test_the_paper_command_draws_five_figures(cli, tmp_path):
     off, h2, edge = (float(row(outcome.out, f"({method})")[4]) for method in ("off", "h2", "edge"))
     assert h2 < min(off, edge) / 2
     assert cli("paper", "--out", tmp_path, "--duration", 10).code == 64
+
+
+def test_it_records_what_stability_reads(cli, tmp_path):
+    assert cli("simulate", BUILT_IN, "--out", tmp_path, "--duration", 200, "--record").code == 0
+    assert cli("stability", tmp_path / "recordings/a.1970-01-01.csv", "--column", "reading_b_s").code == 0
+    assert cli("simulate", BUILT_IN, "--out", tmp_path, "--record", "--engine", "linear").code == 64

@@ -242,3 +242,28 @@ def test_clocks_that_drift_more_than_stated_earn_a_warning_and_a_wider_bound():
     assert "contradicts the site's figures" in told(run)
     assert np.abs(run.clocks).max() > 50 * NS
     assert np.mean(np.abs(run.clocks[:, 0]) < run.bound_s) > 0.997
+
+
+@pytest.mark.parametrize("names", ["a", "ab"])
+@pytest.mark.parametrize("crash_s", [30, 700], ids=["nothing saved", "saved"])
+def test_a_restarted_agent_keeps_the_steer_that_it_finds(names, crash_s):
+    crash = {"kind": "agent_crash", "start_s": crash_s + 25, "duration_s": 3}
+    clocks = {name: {"frequency": 1.5e-9} for name in names}
+    run = simulate(bench(names, beside="a"), crash_s + 300, 1, [crash], clocks=clocks)
+    assert np.abs(np.diff(run.clocks[crash_s + 25 :], axis=0)).max() < 1.2 * NS
+    assert np.abs(run.clocks[-1]).max() < 20 * NS
+
+
+@pytest.mark.parametrize("names", ["a", "abc"])
+def test_a_clock_near_the_end_of_its_range_still_reaches_gnss_time(names):
+    site = bench(names, beside="a", clock={"max_steer": 5e-9})
+    run = simulate(site, 2000, clocks={"a": {"frequency": 4e-9, "phase_s": 300e-9}})
+    assert np.abs(run.clocks[1000:]).max() < 20 * NS
+    assert np.abs(np.diff(run.clocks - run.free, axis=0)).max() <= 5.0001e-9
+
+
+def test_a_clock_beyond_its_range_is_left_behind_and_drags_nobody():
+    run = simulate(bench(beside="a", clock={"max_steer": 5e-9}), 2500, clocks={"b": {"frequency": 6e-9}})
+    assert "b: excluded: the clock cannot keep up" in told(run)
+    assert np.abs(run.clocks[1000:, [0, 2]]).max() < 20 * NS
+    assert run.mode[-1] == "tracking"
