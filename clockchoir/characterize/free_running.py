@@ -13,7 +13,7 @@ from clockchoir.model import Array
 from clockchoir.site import Site
 from clockchoir.site_links import Link
 
-MAX_LINKS = 64
+MAX_LINKS = 32
 
 Indices = NDArray[np.int64]
 

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from clockchoir.characterize import files, read_free_links
+from clockchoir.characterize import files, free_running, read_free_links
 from clockchoir.errors import DataError
 from clockchoir.site_file import parse_site
 
@@ -149,4 +149,10 @@ def test_what_cannot_be_read_is_named(tmp_path, old, new, words):
 def test_too_much_is_refused(tmp_path, monkeypatch, limit):
     monkeypatch.setattr(files, limit, 8)
     with pytest.raises(DataError, match="the limit; name fewer days"):
+        read(tmp_path)
+
+
+def test_too_many_links_are_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(free_running, "MAX_LINKS", 1)
+    with pytest.raises(DataError, match=r"2 links.*neighbouring clocks"):
         read(tmp_path)
