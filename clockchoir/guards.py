@@ -66,22 +66,23 @@ class InnovationWatch:
         self._same_side_run = 0
 
     def judge(self, sigmas: float) -> Verdict:
-        size, ratio = abs(sigmas), self.noise_ratio
+        ratio = self.noise_ratio
+        scale = ratio if ratio > 1 else 1.0
         # About the recent mean, or a drift would pass itself off as noise.
-        if abs(sigmas - self._means[1] * max(ratio, 1)) > _MEDIAN_SIGMAS * ratio:
-            self.noise_ratio = min(ratio * _LEARNING_STEP, 1e3)
-        else:
-            self.noise_ratio = max(ratio / _LEARNING_STEP, 1e-2)
-        if ratio > 1:
-            sigmas, size = sigmas / ratio, size / ratio
-        if size > GATE_SIGMAS:
+        if abs(sigmas - self._means[1] * scale) > _MEDIAN_SIGMAS * ratio:
+            if ratio < 1e3:
+                self.noise_ratio = ratio * _LEARNING_STEP
+        elif ratio > 1e-2:
+            self.noise_ratio = ratio / _LEARNING_STEP
+        sigmas /= scale
+        if abs(sigmas) > GATE_SIGMAS:
             return self._reject(1 if sigmas > 0 else -1)
         self.rejected_run = self._same_side_run = 0
         means = self._means
         for index, window in enumerate(_WINDOWS):
             means[index] = mean = means[index] + (sigmas - means[index]) / window
             if abs(mean) > self._limits[index]:
-                self.suspect_epochs, self.drift_sigmas = 3 * window, abs(mean) * max(ratio, 1)
+                self.suspect_epochs, self.drift_sigmas = 3 * window, abs(mean) * scale
                 return Verdict.DRIFT
         self._accepted += 1
         if not self._accepted % _WINDOWS[0]:

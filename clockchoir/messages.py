@@ -7,7 +7,7 @@ old reader would misunderstand.
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, with_config
 
 from clockchoir.modes import EnsembleMode, LinkState, NodeMode, ReceiverState
 
@@ -28,15 +28,21 @@ Label = Annotated[str, Field(max_length=32)]
 Text = Annotated[str, Field(max_length=2000)]
 
 
+_CHECKED = ConfigDict(strict=True, allow_inf_nan=False, use_attribute_docstrings=True)
+
+
 class _Part(BaseModel):
-    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False, use_attribute_docstrings=True)
+    model_config = _CHECKED | {"frozen": True}
 
 
 class Message(_Part):
     version: Literal[1]
 
 
-class Edge(_Part):
+# These two are made for every link and epoch, so they are checked only when they are received.
+@with_config(_CHECKED)
+@dataclass(slots=True)
+class Edge:
     """One link's estimate of the other clock minus this one."""
 
     state: LinkState
@@ -53,7 +59,9 @@ class Edge(_Part):
     """Scatter of the readings over what the site's figures predict."""
 
 
-class ReceiverReading(_Part):
+@with_config(_CHECKED)
+@dataclass(slots=True)
+class ReceiverReading:
     """The receiver minus this clock, at the epoch before the message's."""
 
     offset_s: Seconds

@@ -60,7 +60,7 @@ class _Link:
         self.readings = 0
         self.learnt_s = 0.0
         self.offset_s = self.first_miss_s = 0.0
-        self.relative_steer = 0.0
+        self.steers = (0.0, 0.0)
         self.read_epoch = self.jump_epoch = 0
         self.agreeing_epochs = self.jumps = 0
 
@@ -172,11 +172,11 @@ class Links:
             link.era, link.readings, link.learnt_s = None, 0, 0.0
             return None
         index, state = link.index, self._filter.state
-        relative_steer = theirs.steer - waiting.steer
+        steers, relative_steer = (theirs.steer, waiting.steer), theirs.steer - waiting.steer
         is_slewing = link.is_real and self._allow_for_steering(
-            index, relative_steer - link.relative_steer, relative_steer + state[2 * index + 1]
+            index, math.dist(steers, link.steers), relative_steer + state[2 * index + 1]
         )
-        link.relative_steer = relative_steer
+        link.steers = steers
         if reading is None:
             return None
 

@@ -1,7 +1,9 @@
 """The `cores` engine: the services' own cores and messages, stepped in virtual time."""
 
+import gc
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -29,6 +31,18 @@ _MAX_EVENTS = 10_000
 
 Progress = Callable[[int], None]
 """Told how many epochs are done."""
+
+
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """Messages form no cycles, and the collector would search all of a large site's again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _is_active(faults: list[Fault], time_s: float) -> bool:
@@ -88,7 +102,10 @@ class CoresEngine:
         run.mode, run.bound_s, run.events = np.empty(epochs, "U12"), np.empty(epochs), self.events
         while self.epoch < epochs:
             rows = slice(self.epoch, min(epochs, self.epoch + max(50, _BLOCK_VALUES // len(site.clocks))))
-            block, run.clocks[rows], run.mode[rows], run.bound_s[rows] = self.advance(rows.stop - rows.start)
+            with _no_collection():
+                block, run.clocks[rows], run.mode[rows], run.bound_s[rows] = self.advance(
+                    rows.stop - rows.start
+                )
             run.free[rows], run.receivers[rows] = block.free_s, block.receivers_s
             if progress:
                 progress(self.epoch)

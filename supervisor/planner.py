@@ -102,6 +102,8 @@ class Planner:
 
     def _choose_mode(self, epoch: int, heard: bool, settled: bool) -> None:
         gnss, machine = self._gnss, self.machine
+        if gnss.start_epoch == epoch - 1 and not gnss.proven:
+            self.has_tracked = False  # The filter has just started afresh.
         if not gnss.estimator or not (gnss.is_good or gnss.proven or self.has_tracked):
             self.has_tracked = False
             machine.go(

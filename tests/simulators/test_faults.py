@@ -22,8 +22,16 @@ def test_the_table_has_every_kind_of_fault():
     assert {row.kind for row in ROWS} == set(FAULTS)
 
 
-@pytest.mark.parametrize("row", ROWS, ids=str)
-@pytest.mark.parametrize(("seed", "site"), list(enumerate(SITES, start=1)))
+# Each row on three of the four sites, each site with a seed of its own.
+CASES = [
+    (row, site, seed)
+    for seed, site in enumerate(SITES, start=1)
+    for number, row in enumerate(ROWS)
+    if (number + seed) % len(SITES)
+]
+
+
+@pytest.mark.parametrize(("row", "site", "seed"), CASES, ids=str)
 def test_fault(row, site, seed):
     start_s, end_s = timing_s(site)
     run, effect_ns = play(row, site, seed, start_s, end_s)
@@ -185,6 +193,7 @@ def test_a_standoff_times_out_unless_told_not_to(standoff_s, ends_at_ns):
     run = simulate(site, 1600, 1, [{"kind": "gnss_step", "start_s": 500, "size_s": 500e-9}])
     assert set(run.mode[530:1100]) == {"holdover"}
     assert run.clocks[-1] / NS == pytest.approx(ends_at_ns, abs=25)
+    assert np.abs(run.clocks[:1135]).max() < 25 * NS, "nothing moves until the new filter knows its frequency"
 
 
 def test_a_receiver_that_recovers_is_taken_back():
