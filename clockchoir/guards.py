@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 GATE_SIGMAS = 6.0
-DRIFT_SIGMAS = 6.5
 _WINDOWS = (8, 32, 128, 512)
+# A longer span has fewer independent chances to be wrong, so its limit can be lower.
+_DRIFT_SIGMAS = (6.5, 6.5, 6.0, 5.5)
+_SLOW, _CORROBORATION = slice(2, None), 0.6
 _MEDIAN_SIGMAS = 0.6745
 _LEARNING_STEP = 1.004
 _RMS_PER_MEAN_SIZE = 1.25
@@ -55,8 +57,10 @@ class InnovationWatch:
         self.drift_sigmas = 0.0
         """After DRIFT: the size of the mean that gave it away."""
         self._step_run = step_run
-        self._white = [1 / math.sqrt(2 * window - 1) for window in _WINDOWS]
-        self._limits = [DRIFT_SIGMAS * colour * white for white in self._white]
+        self._white = [
+            k / math.sqrt(2 * window - 1) for k, window in zip(_DRIFT_SIGMAS, _WINDOWS, strict=True)
+        ]
+        self._limits = [colour * limit for limit in self._white]
         self._accepted = 0
         self.clear()
 
@@ -89,13 +93,18 @@ class InnovationWatch:
             self._learn_limits()
         return Verdict.ACCEPT
 
+    def corroborates(self) -> bool:
+        """Whether a slow drift, already found on another link, shows here too. That takes less evidence."""
+        pairs = zip(self._means[_SLOW], self._limits[_SLOW], strict=True)
+        return any(abs(mean) > _CORROBORATION * limit for mean, limit in pairs)
+
     def _learn_limits(self) -> None:
         for index, window in enumerate(_WINDOWS):
             limit = self._limits[index]
             # Clipped, so that a fault on its way to the limit hardly raises it.
-            seen = min(DRIFT_SIGMAS * _RMS_PER_MEAN_SIZE * abs(self._means[index]), 3 * limit)
+            seen = min(_DRIFT_SIGMAS[index] * _RMS_PER_MEAN_SIZE * abs(self._means[index]), 3 * limit)
             limit += (seen - limit) * _WINDOWS[0] / max(_LEARNING_SPANS * window, _LEAST_LEARNING_EPOCHS)
-            self._limits[index] = max(limit, DRIFT_SIGMAS * self._white[index])
+            self._limits[index] = max(limit, self._white[index])
 
     def _reject(self, side: int) -> Verdict:
         self.rejected_run += 1

@@ -220,7 +220,11 @@ class Links:
         innovation_s = free_s - self._filter.state[2 * link.index]
         verdict = link.watch.judge(innovation_s / math.sqrt(self._filter.variance(link.index)))
         if verdict is Verdict.ACCEPT:
-            return True
+            view = link.neighbour.view
+            is_suspected = view is not None and (view.mine.jumped_links or view.theirs.jumped_links)
+            if not (is_suspected and link.watch.corroborates()):
+                return True
+            verdict = Verdict.DRIFT
         if verdict is Verdict.OUTLIER:
             self.counts["outliers"] += 1
             if link.watch.rejected_run == 1:

@@ -70,5 +70,5 @@ def test_outliers_steps_and_drifts_are_told_apart():
     after = np.arange(3000) >= 1000
     assert set(verdicts(noise + 50 * (np.arange(3000) % 5 == 0))[0]) == {Verdict.ACCEPT, Verdict.OUTLIER}
     assert verdicts(noise + 20 * after)[0].index(Verdict.STEP) == 1007
-    # Half a sigma reaches 6.5 sigmas of its own mean after (6.5 / 0.5)^2 = 169 readings at the soonest.
+    # Half a sigma takes about (6 / 0.5)^2 = 144 readings to reach six sigmas of its own mean.
     assert 1100 < verdicts(noise + 0.5 * after)[0].index(Verdict.DRIFT) < 1500
