@@ -12,7 +12,7 @@ from clockchoir import design_site
 from clockchoir.site_file import parse_site
 from simulators.cores_engine import CoresEngine
 from simulators.scenario import load_scenario
-from tests.benches import NS, bench, scattered, scenario, site_document, warnings
+from tests.benches import NS, bench, scattered, scenario, sparse_document, warnings
 
 PAPER = Path(__file__).parents[1] / "examples" / "paper.toml"
 
@@ -20,19 +20,6 @@ PAPER = Path(__file__).parents[1] / "examples" / "paper.toml"
 def timed(work):
     start_s = time.perf_counter()
     return work(), time.perf_counter() - start_s
-
-
-def sparse_site(count):
-    """A ring with a random chord from each clock, and four receivers."""
-    names = [f"c{number}" for number in range(count)]
-    document = site_document(names, "ring", names[:: count // 4])
-    order = np.random.default_rng(1).permutation(count).tolist()
-    document["links"] += [
-        {"at": names[at], "to": names[to], "model": "ticc"}
-        for at, to in zip(order[::2], order[1::2], strict=True)
-        if abs(at - to) not in (1, count - 1)
-    ]
-    return parse_site(document)
 
 
 def main():
@@ -45,7 +32,7 @@ def main():
 
     costs_s = {}
     for count in (100, 1000):
-        site = sparse_site(count)
+        site = parse_site(sparse_document(count))
         _, design_s = timed(lambda site=site: design_site(site))
         run, taken_s = timed(CoresEngine(scenario(site, 900, clocks=scattered(site, 1))).run)
         costs_s[count] = taken_s / count / len(run.time_s)

@@ -2,6 +2,7 @@
 
 crowd    32 agents in real time for 10 minutes: missed epochs, delay to the steer, memory, CPU, traffic
 memory   two agents and the supervisor over 100,000 epochs, at 150 times real time
+traffic  the supervisor and Mosquitto under the messages of 1000 simulated agents, in real time
 """
 
 import asyncio
@@ -15,10 +16,16 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
+import tomli_w
 
+from clockchoir.messages import SupervisorStatus, Topics
 from clockchoir.mqtt import connect
-from tests.benches import NS, bench, scenario
-from tests.integration.conftest import Mosquitto, Stage
+from clockchoir.site_file import parse_site
+from clockchoir.timebase import Timebase
+from simulators.cores_engine import CoresEngine
+from simulators.processes import Child, python_module
+from tests.benches import NS, bench, scenario, sparse_document
+from tests.integration.conftest import Mosquitto, Stage, tool
 
 
 def resident_mb(child):
@@ -88,14 +95,59 @@ async def memory(folder, broker):
             )
 
 
+async def traffic(folder, broker, count=1000, epochs=60):
+    document = sparse_document(count) | {"mqtt": {"url": broker.url}, "storage": {"directory": "state"}}
+    for number, device in enumerate([*document["clocks"].values(), *document["links"]]):
+        device["port"] = f"/dev/none{number}"
+    (folder / "site.toml").write_text(tomli_w.dumps(document))
+    site, estimates = parse_site(document), []
+    topics, timebase, engine = Topics(site.name), Timebase(site), CoresEngine(scenario(site, 1000))
+    engine.advance(40)
+    engine.on_estimate = lambda _, estimate, __: estimates.append(estimate)
+
+    supervisor = Child(
+        "supervisor", python_module("clockchoir_cli", "supervisor", folder / "site.toml"), folder
+    )
+    # Each estimate also goes to three neighbours and to its sender, and each agent gets the broadcast.
+    listen = [tool("mosquitto_sub"), "-L", f"{broker.url}/{topics.estimate('+')}", "-F", "%l"]
+    children = [supervisor, *(Child(f"listener{number}", listen, folder) for number in range(5))]
+    statuses = asyncio.Queue()
+    try:
+        for child in children:
+            child.start()
+        async with connect(site, "viewer", statuses.put_nowait) as client:
+            await client.subscribe(topics.supervisor_status)
+            await statuses.get()
+            first, before_s = timebase.epoch() + 1, np.array([cpu_s(supervisor), cpu_s(broker)])
+            for epoch in range(first, first + epochs):
+                estimates.clear()
+                engine.advance(1)
+                await timebase.sleep_until(epoch + 0.5)
+                for estimate in estimates:
+                    payload = estimate.model_copy(update={"epoch": epoch + 1}).model_dump_json()
+                    await client.publish(topics.estimate(estimate.clock), payload)
+            cpu = 100 * ([cpu_s(supervisor), cpu_s(broker)] - before_s) / (timebase.epochs() - first)
+            memory_mb = resident_mb(supervisor)
+    finally:
+        for child in children:
+            child.kill()
+    while not statuses.empty():
+        status = SupervisorStatus.model_validate_json(statuses.get_nowait().payload)
+    print(
+        f"{count} estimates a second of {len(payload)} bytes, each sent on 6 times: Mosquitto {cpu[1]:.1f} %"
+    )
+    print(f"supervisor: {cpu[0]:.0f} %, {memory_mb:.0f} MB, {len(status.members)} members, {status.counts}")
+
+
 async def main():
-    for part in sys.argv[1:] or ["crowd", "memory"]:
+    parts = {"crowd": crowd, "memory": memory, "traffic": traffic}
+    for part in sys.argv[1:] or parts:
         with tempfile.TemporaryDirectory() as name:
             broker = Mosquitto(Path(name))
             broker.start()
             try:
                 await broker.answers()
-                await {"crowd": crowd, "memory": memory}[part](Path(name), broker)
+                await parts[part](Path(name), broker)
             finally:
                 broker.kill()
 

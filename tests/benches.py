@@ -34,6 +34,19 @@ def site_document(
     } | keys
 
 
+def sparse_document(count):
+    """A ring with a random chord from each clock, and four receivers."""
+    names = [f"c{number}" for number in range(count)]
+    document = site_document(names, "ring", names[:: count // 4])
+    order = np.random.default_rng(1).permutation(count).tolist()
+    document["links"] += [
+        {"at": names[at], "to": names[to], "model": "ticc"}
+        for at, to in zip(order[::2], order[1::2], strict=True)
+        if abs(at - to) not in (1, count - 1)
+    ]
+    return document
+
+
 def bench(*arguments, **keys):
     return parse_site(site_document(*arguments, **keys))
 
