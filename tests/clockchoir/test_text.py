@@ -29,12 +29,12 @@ def test_every_way_of_saving_gives_the_same_text(tmp_path, encoding, line_end, p
     ("content", "message"),
     [
         ('a = 1\nname = "Zürich"\n'.encode("cp1252"), "line 2.*UTF-8"),
-        (gzip.compress(TEXT.encode())[:-9], "gzip data is damaged"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-9], "gzip data is damaged"),
         (TEXT.encode("utf-16")[:-1], "damaged UTF-16"),
         (b"PK\x03\x04rest", "spreadsheet"),
         (bytes(range(256)), "not a text file"),
         (b"#\n" * 1000, "larger than 1 KiB"),
-        (gzip.compress(b"#\n" * 1000), "larger than 1 KiB"),
+        (gzip.compress(b"#\n" * 1000, mtime=0), "larger than 1 KiB"),
     ],
 )
 def test_bad_files_are_refused_with_the_cause(tmp_path, content, message):
