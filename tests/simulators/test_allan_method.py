@@ -21,6 +21,7 @@ def test_it_is_the_default_at_ten_seconds(tmp_path):
     assert (site.tracking.method, site.period_s) == ("allan", 10)
 
 
+@pytest.mark.long
 def test_on_real_records_it_stays_near_the_envelope_with_an_honest_bound(shared):
     settings = ["tracking.method=allan", "tracking.period_s=10"]
     run = CoresEngine(load_scenario(shared / "scenarios/recorded.toml", settings)).run()
