@@ -24,11 +24,12 @@ def timed(work):
 
 def main():
     for name, case in [
-        ("the paper's site", load_scenario(PAPER, duration_s=30_000)),
-        ("three SA.45s from cold", scenario(bench(beside="a"), 30_000)),
+        ("the paper's site", load_scenario(PAPER, duration_s=15_000)),
+        ("three SA.45s from cold", scenario(bench(beside="a"), 15_000)),
     ]:
-        _, taken_s = timed(CoresEngine(case).run)
-        print(f"{name}: {case.epochs / taken_s:.0f} epochs a second")
+        # A shared processor's speed swings by half, so one run says little.
+        rates = [case.epochs / timed(CoresEngine(case).run)[1] for _ in range(9)]
+        print(f"{name}: median {np.median(rates):.0f} epochs a second, {min(rates):.0f} to {max(rates):.0f}")
 
     costs_s = {}
     for count in (100, 1000):
