@@ -61,6 +61,8 @@ async def crowd(folder, broker, duration_s=600):
         cpu = 100 * (np.array([cpu_s(child) for child in children]) - before_s) / duration_s
         memory_mb = [resident_mb(child) for child in children]
         lost, apart_ns = missed(play) - missed_before, np.ptp(play.errors_s()) / NS
+        # An epoch is recorded only once it is over.
+        await play.lasts(3)
 
     rows = [
         row
