@@ -20,8 +20,8 @@ from scipy.stats import binom
 
 from clockchoir.characterize import Characterization, Figure, FreeLink, characterize
 from clockchoir.characterize.search import CONFIDENCE
-from clockchoir.site import Site
-from clockchoir.site_file import parse_site
+from clockchoir.site.loading import parse_site
+from clockchoir.site.tables import Site
 from simulators.scenario import Scenario, ScenarioFile
 from simulators.world import World
 

@@ -20,9 +20,9 @@ import numpy as np
 from scipy.signal import lfilter
 
 from clockchoir.errors import ClockchoirError, ConfigError
-from clockchoir.graph import Graph
 from clockchoir.model import Array
-from clockchoir.site_file import parse_site
+from clockchoir.site.graph import Graph
+from clockchoir.site.loading import parse_site
 from clockchoir.stability import measure_stability
 from clockchoir_cli.options import add_settings
 from clockchoir_cli.report.forecast import with_tracking

@@ -9,7 +9,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 
 from clockchoir import design_site
-from clockchoir.site_file import parse_site
+from clockchoir.site.loading import parse_site
 from simulators.cores_engine import CoresEngine
 from simulators.scenario import load_scenario
 from tests.benches import NS, bench, scattered, scenario, sparse_document, warnings

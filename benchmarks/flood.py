@@ -12,7 +12,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from clockchoir.messages import Topics
+from clockchoir.protocol.messages import Topics
 from simulators.processes import Child
 from tests.benches import scenario
 from tests.integration.conftest import Stage, tool

@@ -18,10 +18,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 import tomli_w
 
-from clockchoir.messages import SupervisorStatus, Topics
-from clockchoir.mqtt import connect
-from clockchoir.site_file import parse_site
-from clockchoir.timebase import Timebase
+from clockchoir.broker.link import connect
+from clockchoir.protocol.messages import SupervisorStatus, Topics
+from clockchoir.runtime.timebase import Timebase
+from clockchoir.site.loading import parse_site
 from simulators.cores_engine import CoresEngine
 from simulators.processes import Child, python_module
 from tests.benches import NS, bench, scenario, sparse_document

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from clockchoir.design import Design, design_site
     from clockchoir.errors import ClockchoirError, ConfigError, DataError, DeviceError
-    from clockchoir.messages import AgentStatus, Broadcast, Estimate, SupervisorStatus, Topics
+    from clockchoir.protocol.messages import AgentStatus, Broadcast, Estimate, SupervisorStatus, Topics
     from clockchoir.records import Record, read_record, read_records
-    from clockchoir.site import Site
-    from clockchoir.site_file import load_site
+    from clockchoir.site.loading import load_site
+    from clockchoir.site.tables import Site
     from clockchoir.stability import (
         STATISTICS,
         Stability,
@@ -45,7 +45,7 @@ __all__ = [
     "read_records",
 ]
 
-_LIGHTEST_FIRST = ("errors", "messages", "site_file", "records", "stability", "design")
+_LIGHTEST_FIRST = ("errors", "protocol.messages", "site.loading", "records", "stability", "design")
 
 
 def __getattr__(name: str) -> Any:

@@ -3,13 +3,13 @@
 import argparse
 import asyncio
 
-from clockchoir.credentials import OPERATOR
+from clockchoir.broker.credentials import OPERATOR
+from clockchoir.broker.link import BrokerLink
 from clockchoir.errors import UnavailableError
-from clockchoir.messages import ACCEPTED_GNSS, AcceptGnss, SupervisorStatus, Topics
-from clockchoir.mqtt import BrokerLink
-from clockchoir.site import Site
-from clockchoir.site_file import load_site
-from clockchoir.timebase import Timebase
+from clockchoir.protocol.messages import ACCEPTED_GNSS, AcceptGnss, SupervisorStatus, Topics
+from clockchoir.runtime.timebase import Timebase
+from clockchoir.site.loading import load_site
+from clockchoir.site.tables import Site
 from clockchoir_cli.options import add_site
 
 _PATIENCE_S = 5.0

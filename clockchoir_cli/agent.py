@@ -3,11 +3,11 @@
 import argparse
 import asyncio
 
-from clockchoir.config import refusal, suggest
-from clockchoir.messages import ServiceOrder
-from clockchoir.service import set_up_logging
-from clockchoir.site_file import load_site, require_devices
-from clockchoir.storage import storage_folder
+from clockchoir.protocol.messages import ServiceOrder
+from clockchoir.runtime.service import set_up_logging
+from clockchoir.runtime.storage import storage_folder
+from clockchoir.site.document import refusal, suggest
+from clockchoir.site.loading import load_site, require_devices
 from clockchoir_cli.options import add_site
 from node_agent.service import AgentService
 

@@ -8,11 +8,11 @@ import shutil
 import sys
 from pathlib import Path
 
-from clockchoir import credentials, mosquitto
-from clockchoir.config import refusal, suggest
+from clockchoir.broker import credentials, mosquitto
 from clockchoir.errors import UnavailableError, UsageError
-from clockchoir.site import Site
-from clockchoir.site_file import load_site
+from clockchoir.site.document import refusal, suggest
+from clockchoir.site.loading import load_site
+from clockchoir.site.tables import Site
 from clockchoir_cli.options import add_site, make_folder
 
 _NAMES_SHOWN = 20

@@ -11,9 +11,9 @@ from pathlib import Path
 from clockchoir.characterize import Characterization, Figure, characterize, read_free_links
 from clockchoir.characterize.search import CONFIDENCE
 from clockchoir.errors import DataError
-from clockchoir.site import Clock, Receiver, Site
-from clockchoir.site_file import load_site
-from clockchoir.storage import storage_folder
+from clockchoir.runtime.storage import storage_folder
+from clockchoir.site.loading import load_site
+from clockchoir.site.tables import Clock, Receiver, Site
 from clockchoir_cli.options import add_site
 
 _WIDTH = 110

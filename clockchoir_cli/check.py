@@ -4,7 +4,7 @@ import argparse
 import sys
 
 from clockchoir.errors import ConfigError
-from clockchoir.site_file import load_site, require_devices
+from clockchoir.site.loading import load_site, require_devices
 from clockchoir_cli.options import add_site
 
 

@@ -11,12 +11,12 @@ from functools import partial
 from pathlib import Path
 from typing import NoReturn, TypeVar
 
-from clockchoir.config import refusal, suggest
+from clockchoir.broker.link import BrokerLink
 from clockchoir.errors import ClockchoirError, ConfigError, UnavailableError, UsageError
-from clockchoir.mqtt import BrokerLink
-from clockchoir.site import Site
-from clockchoir.site_file import load_site, require_devices
-from clockchoir.storage import storage_folder
+from clockchoir.runtime.storage import storage_folder
+from clockchoir.site.document import refusal, suggest
+from clockchoir.site.loading import load_site, require_devices
+from clockchoir.site.tables import Site
 from clockchoir_cli.options import add_site, positive
 from node_agent.commissioning.estimation import LONGEST_S
 from node_agent.commissioning.guard import AgentWatch, holding_locks

@@ -14,8 +14,8 @@ from rich.text import Text
 
 import simulators
 from clockchoir.errors import UsageError
-from clockchoir.messages import UNKNOWN_BOUND_S, Status
-from clockchoir.site_mqtt import Mqtt
+from clockchoir.protocol.messages import UNKNOWN_BOUND_S, Status
+from clockchoir.site.mqtt import Mqtt
 from clockchoir_cli.options import make_folder
 from clockchoir_cli.rig import add_rig_options, print_outcome, stop_signal
 from simulators.rehearsal import Rehearsal

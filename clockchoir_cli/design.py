@@ -5,8 +5,8 @@ import json
 from dataclasses import asdict
 from pathlib import Path
 
-from clockchoir.site import Site
-from clockchoir.site_file import load_site
+from clockchoir.site.loading import load_site
+from clockchoir.site.tables import Site
 from clockchoir_cli.options import add_site, make_folder
 from clockchoir_cli.report.forecast import MOST_RECEIVERS_SWEPT, Forecast, Variant, forecast
 from clockchoir_cli.report.text import Section, offset, print_sections, seconds, site_size, vector

@@ -11,13 +11,13 @@ from collections.abc import Collection, Iterator
 from functools import partial
 from pathlib import Path
 
-from clockchoir.catalog import CLOCK_MODELS, COUNTER_MODELS, LINK_MODELS, PHASE_METER
-from clockchoir.config import suggest
 from clockchoir.errors import UnavailableError, UsageError
-from clockchoir.schema import NAME_PATTERN
-from clockchoir.site import MAX_CLOCKS, MAX_RECEIVERS
-from clockchoir.site_file import MAX_NEIGHBOURS, parse_site
-from clockchoir.site_gnss import STATUS_MODELS
+from clockchoir.site.catalog import CLOCK_MODELS, COUNTER_MODELS, LINK_MODELS, PHASE_METER
+from clockchoir.site.document import suggest
+from clockchoir.site.gnss import STATUS_MODELS
+from clockchoir.site.loading import MAX_NEIGHBOURS, parse_site
+from clockchoir.site.schema import NAME_PATTERN
+from clockchoir.site.tables import MAX_CLOCKS, MAX_RECEIVERS
 
 TOPOLOGIES = ("ring", "chain", "star", "full")
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from clockchoir.errors import UsageError
 from clockchoir.model import Array
-from clockchoir.site import Site
+from clockchoir.site.tables import Site
 from clockchoir.stability import clock_allan_variance, ensemble_allan_variance
 from clockchoir_cli import report
 from clockchoir_cli.options import make_folder

@@ -10,10 +10,10 @@ from pydantic import BaseModel
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 from pydantic_core import core_schema
 
-from clockchoir import messages
 from clockchoir.errors import UnavailableError, UsageError
-from clockchoir.schema import NAME_PATTERN, Name
-from clockchoir.site import Site
+from clockchoir.protocol import messages
+from clockchoir.site.schema import NAME_PATTERN, Name
+from clockchoir.site.tables import Site
 from clockchoir_cli.options import make_folder
 from supervisor.overview import Overview
 

@@ -5,17 +5,17 @@ import asyncio
 from collections.abc import Callable, Collection
 from functools import partial
 
-from clockchoir.config import suggest
-from clockchoir.credentials import OPERATOR
+from clockchoir.broker.credentials import OPERATOR
+from clockchoir.broker.link import BrokerLink
 from clockchoir.errors import UnavailableError, UsageError
-from clockchoir.graph import Graph, components
-from clockchoir.messages import AgentStatus, ServiceOrder, Topics
-from clockchoir.modes import NodeMode
-from clockchoir.mqtt import BrokerLink
-from clockchoir.service import STATUS_EVERY_S
-from clockchoir.site import Site
-from clockchoir.site_file import load_site
-from clockchoir.timebase import Timebase
+from clockchoir.protocol.messages import AgentStatus, ServiceOrder, Topics
+from clockchoir.protocol.modes import NodeMode
+from clockchoir.runtime.service import STATUS_EVERY_S
+from clockchoir.runtime.timebase import Timebase
+from clockchoir.site.document import suggest
+from clockchoir.site.graph import Graph, components
+from clockchoir.site.loading import load_site
+from clockchoir.site.tables import Site
 from clockchoir_cli.options import add_site
 
 _PATIENCE_S = 5.0

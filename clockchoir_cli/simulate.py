@@ -9,7 +9,7 @@ from typing import get_args
 from matplotlib.figure import Figure
 
 from clockchoir.errors import UsageError
-from clockchoir.site import Method
+from clockchoir.site.tables import Method
 from clockchoir_cli.options import add_settings, make_folder, positive
 from clockchoir_cli.report import run_tables
 from clockchoir_cli.report.digest import Digest, digest

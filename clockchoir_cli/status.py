@@ -13,10 +13,10 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
+from clockchoir.broker.link import BrokerLink
 from clockchoir.errors import EXIT_UNAVAILABLE, UsageError
-from clockchoir.mqtt import BrokerLink
-from clockchoir.site import Site
-from clockchoir.site_file import load_site
+from clockchoir.site.loading import load_site
+from clockchoir.site.tables import Site
 from clockchoir_cli.options import add_site, positive
 from clockchoir_cli.report.text import Section, counted, offset
 from supervisor.overview import NEEDS_ATTENTION, Grade, Overview, State

@@ -3,10 +3,10 @@
 import argparse
 import asyncio
 
-from clockchoir.notify import notify
-from clockchoir.service import set_up_logging
-from clockchoir.site_file import load_site, require_devices
-from clockchoir.storage import storage_folder
+from clockchoir.runtime.service import set_up_logging
+from clockchoir.runtime.storage import storage_folder
+from clockchoir.runtime.systemd import notify
+from clockchoir.site.loading import load_site, require_devices
 from clockchoir_cli.options import add_site
 from supervisor.service import SupervisorService
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import TypeVar
 
 from clockchoir.errors import ConfigError
-from clockchoir.site_links import Link
+from clockchoir.site.links import Link
 from drivers.clocks import prs10, sa5x, sa45s
 from drivers.counters import columns, hp53131a, keysight53230a, sr620, ticc
 from drivers.interfaces import Clock, Counter, Port

@@ -5,8 +5,8 @@ import contextlib
 from collections.abc import Callable
 
 from clockchoir.errors import DeviceError
-from clockchoir.site import Clock as ClockEntry
-from clockchoir.timebase import Timebase
+from clockchoir.runtime.timebase import Timebase
+from clockchoir.site.tables import Clock as ClockEntry
 from drivers import Clock, ClockState, open_clock
 from node_agent.core import NodeCore
 from node_agent.counter_reader import PHASE_POLL_S, REOPEN_S, CounterReader

@@ -11,13 +11,13 @@ import math
 from collections import Counter
 from collections.abc import Mapping
 
-from clockchoir.graph import Graph
-from clockchoir.guards import ALL_GUARDS, Guards
-from clockchoir.messages import STALE_EPOCHS, Broadcast, Estimate, ReceiverReading
+from clockchoir.estimation.innovations import ALL_GUARDS, Guards
 from clockchoir.model import clamp
-from clockchoir.modes import NODE_TRANSITIONS, Journal, LinkState, Machine, NodeMode
-from clockchoir.senders import Senders
-from clockchoir.site import Clock
+from clockchoir.protocol.messages import STALE_EPOCHS, Broadcast, Estimate, ReceiverReading
+from clockchoir.protocol.modes import NODE_TRANSITIONS, Journal, LinkState, Machine, NodeMode
+from clockchoir.protocol.senders import Senders
+from clockchoir.site.graph import Graph
+from clockchoir.site.tables import Clock
 from node_agent.correction import Correction
 from node_agent.fitness import Fitness
 from node_agent.law import SyncLaw

@@ -1,8 +1,8 @@
 """The supervisor's total, as one node applies it."""
 
-from clockchoir.guards import Guards
-from clockchoir.messages import Broadcast, Estimate
+from clockchoir.estimation.innovations import Guards
 from clockchoir.model import clamp
+from clockchoir.protocol.messages import Broadcast, Estimate
 
 
 class Correction:

@@ -5,9 +5,9 @@ import math
 from collections import deque
 
 from clockchoir.errors import DeviceError
-from clockchoir.messages import STALE_EPOCHS
-from clockchoir.site_links import Link
-from clockchoir.timebase import Timebase
+from clockchoir.protocol.messages import STALE_EPOCHS
+from clockchoir.runtime.timebase import Timebase
+from clockchoir.site.links import Link
 from drivers import Counter, Measurement, open_counter
 from node_agent.links import Reading
 

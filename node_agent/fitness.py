@@ -1,6 +1,6 @@
 """Whether a node's own clock is fit to take part."""
 
-from clockchoir.modes import Journal, NodeMode
+from clockchoir.protocol.modes import Journal, NodeMode
 
 _SILENT_EPOCHS = 5
 _DISOBEDIENT_STEERS = 5

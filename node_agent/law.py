@@ -8,9 +8,9 @@ all. So every node then restarts from `hold` with no flows, in a wave that sprea
 
 from collections.abc import Sequence
 
-from clockchoir.graph import Graph
-from clockchoir.guards import Guards
+from clockchoir.estimation.innovations import Guards
 from clockchoir.model import clamp
+from clockchoir.site.graph import Graph
 from node_agent.neighbour import Neighbour, View
 
 HOLD_ANCHOR = 1e-3

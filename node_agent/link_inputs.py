@@ -2,8 +2,8 @@
 
 from collections import Counter
 
-from clockchoir.site import Site
-from clockchoir.timebase import Timebase
+from clockchoir.runtime.timebase import Timebase
+from clockchoir.site.tables import Site
 from node_agent.counter_reader import CounterReader
 from node_agent.links import Reading
 from node_agent.receiver_gate import ReceiverReader

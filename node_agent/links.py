@@ -9,13 +9,13 @@ from collections import Counter, deque
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from clockchoir.filters import UNKNOWN_FREQUENCY, PhaseFilter, edge_model
-from clockchoir.graph import Graph
-from clockchoir.guards import Guards, InnovationWatch, Verdict
-from clockchoir.messages import STALE_EPOCHS, Edge, Estimate
+from clockchoir.estimation.filters import UNKNOWN_FREQUENCY, PhaseFilter, edge_model
+from clockchoir.estimation.innovations import Guards, InnovationWatch, Verdict
 from clockchoir.model import clamp
-from clockchoir.modes import Journal, LinkState, NodeMode
-from clockchoir.site_links import Link
+from clockchoir.protocol.messages import STALE_EPOCHS, Edge, Estimate
+from clockchoir.protocol.modes import Journal, LinkState, NodeMode
+from clockchoir.site.graph import Graph
+from clockchoir.site.links import Link
 from node_agent.neighbour import Neighbour
 from node_agent.sign import SignCheck
 

@@ -8,10 +8,10 @@ cut off, comes back the same way.
 
 from collections.abc import Sequence
 
-from clockchoir.guards import Guards
-from clockchoir.messages import STALE_EPOCHS, Broadcast, timescale_of
-from clockchoir.modes import Journal, LinkState, Machine, NodeMode
-from clockchoir.site import Site
+from clockchoir.estimation.innovations import Guards
+from clockchoir.protocol.messages import STALE_EPOCHS, Broadcast, timescale_of
+from clockchoir.protocol.modes import Journal, LinkState, Machine, NodeMode
+from clockchoir.site.tables import Site
 from node_agent.links import AGREEMENT_EPOCHS, AGREEMENT_S
 from node_agent.neighbour import Neighbour, View
 

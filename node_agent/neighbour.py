@@ -1,7 +1,7 @@
 """What a node has heard from one neighbour, and what the two of them know of their offset."""
 
-from clockchoir.messages import STALE_EPOCHS, Estimate
-from clockchoir.modes import LinkState
+from clockchoir.protocol.messages import STALE_EPOCHS, Estimate
+from clockchoir.protocol.modes import LinkState
 
 # A second era under one name is a restart if the first has been silent for this long.
 _RESTART_EPOCHS = 3

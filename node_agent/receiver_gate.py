@@ -10,8 +10,8 @@ from collections import Counter, deque
 from typing import NamedTuple
 
 from clockchoir.errors import DeviceError
-from clockchoir.site_gnss import ReceiverStatus
-from clockchoir.timebase import Timebase
+from clockchoir.runtime.timebase import Timebase
+from clockchoir.site.gnss import ReceiverStatus
 from drivers.gnss import Fix, Interference, Level, PulseError, Report, StatusLink, open_status
 from node_agent.counter_reader import REOPEN_S
 from node_agent.links import Reading

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from clockchoir.recording import Row
+from clockchoir.runtime.recording import Row
 from node_agent.core import NodeCore
 from node_agent.links import Reading
 

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from clockchoir.messages import Broadcast, Epoch, Frequency
+from clockchoir.protocol.messages import Broadcast, Epoch, Frequency
 
 
 class SavedNode(BaseModel):

@@ -4,10 +4,10 @@ from collections.abc import Coroutine
 from pathlib import Path
 from typing import Any
 
-from clockchoir.graph import Graph
-from clockchoir.messages import AgentStatus, Broadcast, Estimate, LinkStatus, ServiceOrder, Topics
-from clockchoir.service import Service
-from clockchoir.site import Site
+from clockchoir.protocol.messages import AgentStatus, Broadcast, Estimate, LinkStatus, ServiceOrder, Topics
+from clockchoir.runtime.service import Service
+from clockchoir.site.graph import Graph
+from clockchoir.site.tables import Site
 from node_agent.clock_keeper import ClockKeeper
 from node_agent.core import NodeCore
 from node_agent.link_inputs import LinkInputs

@@ -1,6 +1,6 @@
 """Warns while a clock still has steering range to spare."""
 
-from clockchoir.site import Clock
+from clockchoir.site.tables import Clock
 
 # The share of the range in use at which the alarm is raised, and at which it clears.
 _RAISED, _CLEARED = 0.75, 0.7

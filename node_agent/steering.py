@@ -3,7 +3,7 @@
 import math
 
 from clockchoir.model import clamp
-from clockchoir.site import Clock
+from clockchoir.site.tables import Clock
 
 
 class Steering:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from clockchoir.site_links import Link
+from clockchoir.site.links import Link
 from simulators.emulators.gnss import receiver_pulse
 from simulators.emulators.interfaces import Signal
 from simulators.run import Run

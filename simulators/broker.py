@@ -11,8 +11,8 @@ import socket
 import threading
 from pathlib import Path
 
+from clockchoir.broker.link import MAX_MESSAGE_BYTES
 from clockchoir.errors import UnavailableError
-from clockchoir.mqtt import MAX_MESSAGE_BYTES
 
 # iotcore 0.3 reads this name from the working directory, and insists on a console.
 _CONFIG_NAME = "mqtt.toml"

@@ -8,12 +8,12 @@ from contextlib import contextmanager
 import numpy as np
 
 from clockchoir.design import design_site
-from clockchoir.graph import Graph
-from clockchoir.guards import ALL_GUARDS, Guards
-from clockchoir.messages import UNKNOWN_BOUND_S, Broadcast, Estimate
+from clockchoir.estimation.innovations import ALL_GUARDS, Guards
 from clockchoir.model import Array, wrap
-from clockchoir.modes import Event
-from clockchoir.state import SAVE_EVERY_EPOCHS
+from clockchoir.protocol.messages import UNKNOWN_BOUND_S, Broadcast, Estimate
+from clockchoir.protocol.modes import Event
+from clockchoir.runtime.state import SAVE_EVERY_EPOCHS
+from clockchoir.site.graph import Graph
 from node_agent.core import NodeCore
 from node_agent.links import Reading
 from node_agent.saved import SavedNode

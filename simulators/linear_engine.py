@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from clockchoir.config import refusal
 from clockchoir.design import design_site
-from clockchoir.graph import Graph
 from clockchoir.model import Array
+from clockchoir.site.document import refusal
+from clockchoir.site.graph import Graph
 from simulators.linear_filter import LinearFilter
 from simulators.linear_model import broadcast_system, network_system, state_sizes
 from simulators.run import Run

@@ -11,11 +11,11 @@ import numpy as np
 
 from clockchoir.design import Design
 from clockchoir.design.h2 import compensation
-from clockchoir.ensemble_model import EnsembleModel
-from clockchoir.filters import PhaseModel, edge_model
-from clockchoir.graph import Graph
+from clockchoir.estimation.ensemble_model import EnsembleModel
+from clockchoir.estimation.filters import PhaseModel, edge_model
 from clockchoir.model import Array
-from clockchoir.site import Site
+from clockchoir.site.graph import Graph
+from clockchoir.site.tables import Site
 from node_agent.law import HOLD_ANCHOR
 from simulators.linear_filter import System
 

@@ -5,7 +5,7 @@ import itertools
 import random
 from collections.abc import Callable, Iterable
 
-from clockchoir.messages import Broadcast, Estimate
+from clockchoir.protocol.messages import Broadcast, Estimate
 from simulators.noise import stream
 from simulators.scenario import Fault, Scenario
 

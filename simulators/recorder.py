@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from clockchoir.errors import UnavailableError
-from clockchoir.recording import Recorder, Row
+from clockchoir.runtime.recording import Recorder, Row
 from node_agent.rows import agent_row
 from simulators.cores_engine import CoresEngine
 from supervisor.rows import supervisor_row

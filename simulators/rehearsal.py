@@ -7,11 +7,11 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from clockchoir.config import refusal
+from clockchoir.broker.link import BrokerLink, connect
 from clockchoir.errors import UnavailableError
-from clockchoir.messages import AgentStatus, Broadcast, SupervisorStatus, Topics
-from clockchoir.mqtt import BrokerLink, connect
-from clockchoir.site_mqtt import Mqtt
+from clockchoir.protocol.messages import AgentStatus, Broadcast, SupervisorStatus, Topics
+from clockchoir.site.document import refusal
+from clockchoir.site.mqtt import Mqtt
 from simulators import broker
 from simulators.processes import Child, python_module
 from simulators.rig import Rig

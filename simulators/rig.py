@@ -10,10 +10,10 @@ from typing import Any
 
 import tomli_w
 
-from clockchoir.config import refusal
 from clockchoir.errors import UnavailableError
-from clockchoir.site_file import parse_site, require_devices
-from clockchoir.timebase import Timebase
+from clockchoir.runtime.timebase import Timebase
+from clockchoir.site.document import refusal
+from clockchoir.site.loading import parse_site, require_devices
 from simulators.bench import Bench
 from simulators.emulators.gnss import GNSS_EMULATORS
 from simulators.emulators.host import Host

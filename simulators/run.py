@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from clockchoir.errors import UnavailableError
 from clockchoir.model import Array
-from clockchoir.modes import Event
-from clockchoir.site import Site
+from clockchoir.protocol.modes import Event
+from clockchoir.site.tables import Site
 
 FORMAT_VERSION = 1
 

@@ -8,11 +8,11 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from clockchoir.config import read_toml, refusal, suggest, validate
-from clockchoir.schema import NonNegative, Positive, Table, one_of
-from clockchoir.site import Fractional, Offset, Receiver, Site, Spread
-from clockchoir.site_file import load_site
-from clockchoir.site_links import Link
+from clockchoir.site.document import read_toml, refusal, suggest, validate
+from clockchoir.site.links import Link
+from clockchoir.site.loading import load_site
+from clockchoir.site.schema import NonNegative, Positive, Table, one_of
+from clockchoir.site.tables import Fractional, Offset, Receiver, Site, Spread
 from simulators.emulators.gnss import GnssSwitches
 
 MAX_VALUES = 100_000_000

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from clockchoir.config import refusal
 from clockchoir.model import DAY_S, Array
 from clockchoir.records import Record, read_record
-from clockchoir.site import Site
+from clockchoir.site.document import refusal
+from clockchoir.site.tables import Site
 from simulators.noise import ClockWalk, FlickerWalk, Wander, bridge, daily_phase_s, stream
 from simulators.scenario import Fault, Recording, Scenario, TrueReceiver
 

@@ -12,13 +12,13 @@ from collections import Counter
 import numpy as np
 
 from clockchoir.design import Design
-from clockchoir.ensemble_model import EnsembleModel
-from clockchoir.graph import Graph
-from clockchoir.guards import ALL_GUARDS, Guards
-from clockchoir.messages import STALE_EPOCHS, UNKNOWN_BOUND_S, Broadcast, Estimate
+from clockchoir.estimation.ensemble_model import EnsembleModel
+from clockchoir.estimation.innovations import ALL_GUARDS, Guards
 from clockchoir.model import DAY_S, clamp
-from clockchoir.modes import EnsembleMode, Journal, NodeMode, ReceiverState
-from clockchoir.senders import Senders
+from clockchoir.protocol.messages import STALE_EPOCHS, UNKNOWN_BOUND_S, Broadcast, Estimate
+from clockchoir.protocol.modes import EnsembleMode, Journal, NodeMode, ReceiverState
+from clockchoir.protocol.senders import Senders
+from clockchoir.site.graph import Graph
 from supervisor.estimator import Estimator, Step
 from supervisor.gnss import Gnss
 from supervisor.methods import METHODS, Method

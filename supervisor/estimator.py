@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from clockchoir.ensemble_model import FREQUENCY, PHASE, EnsembleModel
+from clockchoir.estimation.ensemble_model import FREQUENCY, PHASE, EnsembleModel
+from clockchoir.estimation.riccati import repeat
 from clockchoir.model import Array
-from clockchoir.riccati import repeat
 
 _CHECKPOINT_EPOCHS = 64
 _CHECKPOINTS = 26

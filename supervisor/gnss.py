@@ -2,11 +2,11 @@
 
 import math
 
-from clockchoir.ensemble_model import AGING, FREQUENCY, PHASE, EnsembleModel
-from clockchoir.guards import Guards
-from clockchoir.messages import STALE_EPOCHS
+from clockchoir.estimation.ensemble_model import AGING, FREQUENCY, PHASE, EnsembleModel
+from clockchoir.estimation.innovations import Guards
 from clockchoir.model import DAY_S
-from clockchoir.modes import Journal, ReceiverState
+from clockchoir.protocol.messages import STALE_EPOCHS
+from clockchoir.protocol.modes import Journal, ReceiverState
 from supervisor.estimator import Estimator, Step
 from supervisor.roster import Roster
 from supervisor.saved import SavedSupervisor

@@ -1,9 +1,9 @@
 """Where each tracking method gets the error that it multiplies by F_B."""
 
-from clockchoir.ensemble_model import FREQUENCY, EnsembleModel
-from clockchoir.filters import PhaseFilter
-from clockchoir.modes import ReceiverState
-from clockchoir.site import Site
+from clockchoir.estimation.ensemble_model import FREQUENCY, EnsembleModel
+from clockchoir.estimation.filters import PhaseFilter
+from clockchoir.protocol.modes import ReceiverState
+from clockchoir.site.tables import Site
 from supervisor.estimator import Step
 from supervisor.gnss import Gnss
 from supervisor.roster import Roster

@@ -6,10 +6,10 @@ from enum import StrEnum
 
 from pydantic import BaseModel, ConfigDict
 
-from clockchoir.messages import UNKNOWN_BOUND_S, AgentStatus, SupervisorStatus
-from clockchoir.modes import EnsembleMode, LinkState, NodeMode, ReceiverState
-from clockchoir.site import Site
-from clockchoir.site_links import Link
+from clockchoir.protocol.messages import UNKNOWN_BOUND_S, AgentStatus, SupervisorStatus
+from clockchoir.protocol.modes import EnsembleMode, LinkState, NodeMode, ReceiverState
+from clockchoir.site.links import Link
+from clockchoir.site.tables import Site
 
 
 class State(StrEnum):

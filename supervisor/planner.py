@@ -1,10 +1,10 @@
 """Decides the ensemble's mode, and the correction that goes with it."""
 
 from clockchoir.design import Design
-from clockchoir.messages import STALE_EPOCHS, Plan
 from clockchoir.model import clamp
-from clockchoir.modes import ENSEMBLE_TRANSITIONS, EnsembleMode, Journal, Machine
-from clockchoir.site import Site
+from clockchoir.protocol.messages import STALE_EPOCHS, Plan
+from clockchoir.protocol.modes import ENSEMBLE_TRANSITIONS, EnsembleMode, Journal, Machine
+from clockchoir.site.tables import Site
 from supervisor.estimator import Step
 from supervisor.gnss import Gnss
 from supervisor.methods import Method

@@ -3,10 +3,10 @@
 from collections import Counter
 from collections.abc import Callable
 
-from clockchoir.graph import Graph, components
-from clockchoir.guards import Guards
-from clockchoir.messages import STALE_EPOCHS, timescale_of
-from clockchoir.modes import Journal, LinkState
+from clockchoir.estimation.innovations import Guards
+from clockchoir.protocol.messages import STALE_EPOCHS, timescale_of
+from clockchoir.protocol.modes import Journal, LinkState
+from clockchoir.site.graph import Graph, components
 from supervisor.offsets import OffsetSolver
 from supervisor.tracks import Applied, Track
 

@@ -1,7 +1,7 @@
 """What the supervisor records of each epoch."""
 
-from clockchoir.messages import Broadcast
-from clockchoir.recording import Row
+from clockchoir.protocol.messages import Broadcast
+from clockchoir.runtime.recording import Row
 from supervisor.core import SupervisorCore
 
 

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
-from clockchoir.messages import Epoch, Frequency, Plan, Seconds
+from clockchoir.protocol.messages import Epoch, Frequency, Plan, Seconds
 
 
 class SavedSupervisor(BaseModel):

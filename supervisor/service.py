@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from clockchoir.design import design_site
-from clockchoir.graph import Graph
-from clockchoir.messages import (
+from clockchoir.model import DAY_S
+from clockchoir.protocol.messages import (
     ACCEPTED_GNSS,
     STALE_EPOCHS,
     AcceptGnss,
@@ -18,9 +18,9 @@ from clockchoir.messages import (
     SupervisorStatus,
     Topics,
 )
-from clockchoir.model import DAY_S
-from clockchoir.service import STATUS_EVERY_S, Service
-from clockchoir.site import Site
+from clockchoir.runtime.service import STATUS_EVERY_S, Service
+from clockchoir.site.graph import Graph
+from clockchoir.site.tables import Site
 from supervisor.core import SupervisorCore
 from supervisor.rows import supervisor_row
 from supervisor.saved import SavedSupervisor

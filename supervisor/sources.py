@@ -2,8 +2,8 @@
 
 import math
 
-from clockchoir.guards import Guards, InnovationWatch, Verdict
-from clockchoir.modes import Journal, ReceiverState
+from clockchoir.estimation.innovations import Guards, InnovationWatch, Verdict
+from clockchoir.protocol.modes import Journal, ReceiverState
 
 LOST_EPOCHS = 30
 DISTRUSTED_EPOCHS = 60

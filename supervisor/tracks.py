@@ -1,7 +1,7 @@
 """What the supervisor has heard from each clock, and what the clocks' steering has done beyond its plan."""
 
-from clockchoir.messages import STALE_EPOCHS, Estimate
 from clockchoir.model import clamp
+from clockchoir.protocol.messages import STALE_EPOCHS, Estimate
 
 _RESTART_EPOCHS = 3
 

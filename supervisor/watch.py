@@ -12,11 +12,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
 
-from clockchoir.messages import AgentStatus, Broadcast, Note, SupervisorStatus, Topics
-from clockchoir.mqtt import BrokerLink
-from clockchoir.service import STATUS_EVERY_S
-from clockchoir.site import Site
-from clockchoir.timebase import Timebase
+from clockchoir.broker.link import BrokerLink
+from clockchoir.protocol.messages import AgentStatus, Broadcast, Note, SupervisorStatus, Topics
+from clockchoir.runtime.service import STATUS_EVERY_S
+from clockchoir.runtime.timebase import Timebase
+from clockchoir.site.tables import Site
 from supervisor.overview import Happening, Missing, Overview, Report, State, survey
 
 EVENTS_KEPT = 200

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from clockchoir.guards import ALL_GUARDS
-from clockchoir.site_file import parse_site
+from clockchoir.estimation.innovations import ALL_GUARDS
+from clockchoir.site.loading import parse_site
 from simulators.cores_engine import CoresEngine
 from simulators.scenario import Scenario, ScenarioFile
 

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from clockchoir.guards import ALL_GUARDS
+from clockchoir.estimation.innovations import ALL_GUARDS
 from tests.benches import NS, bench, simulate
 
 SITES = {

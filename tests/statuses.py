@@ -1,7 +1,6 @@
 """The messages of a healthy site, for tests of what shows them."""
 
-from clockchoir.graph import Graph
-from clockchoir.messages import (
+from clockchoir.protocol.messages import (
     AgentStatus,
     Broadcast,
     LinkStatus,
@@ -10,7 +9,8 @@ from clockchoir.messages import (
     ReceiverStatus,
     SupervisorStatus,
 )
-from clockchoir.modes import EnsembleMode, LinkState, NodeMode, ReceiverState
+from clockchoir.protocol.modes import EnsembleMode, LinkState, NodeMode, ReceiverState
+from clockchoir.site.graph import Graph
 
 
 def agent_statuses(site, time_s):

@@ -7,8 +7,8 @@ import numpy as np
 
 from clockchoir.characterize.search import SIGMAS, Interval, Search
 from clockchoir.characterize.tiling import TIERS
-from clockchoir.graph import components
 from clockchoir.model import DAY_S, Array
+from clockchoir.site.graph import components
 
 # A random walk looks like ageing, and its own size is in doubt. Taking its variance this share of the way
 # to its upper limit widens the interval as Student's t would, from two degrees of freedom up.

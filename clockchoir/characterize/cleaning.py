@@ -10,7 +10,7 @@ from scipy.ndimage import median_filter
 
 from clockchoir.characterize.free_running import FreeLink, Indices
 from clockchoir.model import Array
-from clockchoir.site_links import Link
+from clockchoir.site.links import Link
 
 LEAST_READINGS = 32
 LEAST_NOISE_S = 1e-16

@@ -14,8 +14,8 @@ from clockchoir.characterize.search import Interval, Search
 from clockchoir.characterize.spectra import Half, halves
 from clockchoir.characterize.tiling import tile
 from clockchoir.errors import DataError
-from clockchoir.site import Site
-from clockchoir.site_links import Link
+from clockchoir.site.links import Link
+from clockchoir.site.tables import Site
 
 _WIDEST_RATIO = 10.0
 _MISFIT_SIGMAS, _MISFIT_RATIO = 5.0, 1.3

@@ -9,11 +9,11 @@ import numpy as np
 
 from clockchoir.errors import DataError
 from clockchoir.model import Array
-from clockchoir.recording import FORMAT_VERSION
 from clockchoir.records.cells import Dialect, is_comment
 from clockchoir.records.layout import RECORDING_MARK
 from clockchoir.records.series import MAX_BYTES, line_error, quoted
-from clockchoir.site import Site
+from clockchoir.runtime.recording import FORMAT_VERSION
+from clockchoir.site.tables import Site
 from clockchoir.text import read_blocks
 
 MAX_ROWS = 30_000_000

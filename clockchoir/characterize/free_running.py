@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from clockchoir.characterize.files import Columns, read_agents
 from clockchoir.errors import DataError
 from clockchoir.model import Array
-from clockchoir.site import Site
-from clockchoir.site_links import Link
+from clockchoir.site.links import Link
+from clockchoir.site.tables import Site
 
 MAX_LINKS = 32
 

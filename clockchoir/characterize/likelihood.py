@@ -15,7 +15,7 @@ import numpy as np
 from clockchoir.characterize.cleaning import LEAST_NOISE_S
 from clockchoir.characterize.spectra import Half
 from clockchoir.model import Array
-from clockchoir.site import Site
+from clockchoir.site.tables import Site
 
 LONGEST_WANDER_S = 1e6
 _SHORTEST_WANDER_EPOCHS = 1

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from clockchoir.characterize.cleaning import LEAST_READINGS, Span
-from clockchoir.graph import components
+from clockchoir.site.graph import components
 
 # The longest gap that is bridged, in epochs, and the range of frequencies, in radians per epoch.
 TIERS = (

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from clockchoir.design import allan
 from clockchoir.design.h2 import H2Problem
 from clockchoir.design.prediction import ClosedLoop
-from clockchoir.ensemble_model import EnsembleModel
-from clockchoir.graph import Graph
-from clockchoir.site import Site
+from clockchoir.estimation.ensemble_model import EnsembleModel
+from clockchoir.site.graph import Graph
+from clockchoir.site.tables import Site
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from clockchoir.design.prediction import ClosedLoop, free_variance, receivers_variance
-from clockchoir.ensemble_model import EnsembleModel
+from clockchoir.estimation.ensemble_model import EnsembleModel
 
 _LATEST_CROSSING_S = 1e6
 _TAUS_PER_DECADE = 3

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import minimize
 
-from clockchoir.ensemble_model import EnsembleModel
-from clockchoir.filters import edge_model
-from clockchoir.graph import Graph
+from clockchoir.estimation.ensemble_model import EnsembleModel
+from clockchoir.estimation.filters import edge_model
+from clockchoir.estimation.riccati import repeat, stationary_covariance
 from clockchoir.model import Array, steering_input, transition
-from clockchoir.riccati import repeat, stationary_covariance
+from clockchoir.site.graph import Graph
 
 # The edge filters' errors move the cost by parts in a thousand. Beyond this many links they are left out.
 MAX_MODELLED_LINKS = 40

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from clockchoir.ensemble_model import AGING, EnsembleModel
+from clockchoir.estimation.ensemble_model import AGING, EnsembleModel
+from clockchoir.estimation.riccati import repeat, stationary_covariance
 from clockchoir.model import Array, steering_input, transition
-from clockchoir.riccati import repeat, stationary_covariance
 
 _FED, _REFERENCE, _ERROR = 3, 4, 6
 

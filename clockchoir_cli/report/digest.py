@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from clockchoir.errors import DataError
-from clockchoir.graph import Graph
-from clockchoir.messages import UNKNOWN_BOUND_S
 from clockchoir.model import Array
-from clockchoir.modes import Event
-from clockchoir.site import Site
+from clockchoir.protocol.messages import UNKNOWN_BOUND_S
+from clockchoir.protocol.modes import Event
+from clockchoir.site.graph import Graph
+from clockchoir.site.tables import Site
 from clockchoir.stability import Stability, measure_stability
 from simulators.run import Run, Summary
 from simulators.scenario import Scenario

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from clockchoir.design import Design, design_site
 from clockchoir.design.allan import envelope_variance
 from clockchoir.design.prediction import free_variance, receivers_variance
-from clockchoir.ensemble_model import EnsembleModel
-from clockchoir.filters import edge_model
-from clockchoir.graph import Graph
-from clockchoir.site import Site
+from clockchoir.estimation.ensemble_model import EnsembleModel
+from clockchoir.estimation.filters import edge_model
+from clockchoir.site.graph import Graph
+from clockchoir.site.tables import Site
 from clockchoir_cli.report.progress import progress
 
 LONGEST_TAU_S = 1e5

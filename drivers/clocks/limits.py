@@ -2,7 +2,7 @@
 
 import math
 
-from clockchoir.catalog import ClockModel
+from clockchoir.site.catalog import ClockModel
 
 
 def check_steer(frequency: float, present_steps: int | None, model: ClockModel) -> int:

@@ -6,8 +6,8 @@ It may answer only four queries a second, so a steer and a poll together usually
 import asyncio
 import contextlib
 
-from clockchoir.catalog import CLOCK_MODELS
 from clockchoir.errors import DeviceSetupError
+from clockchoir.site.catalog import CLOCK_MODELS
 from drivers.clocks import prs10_protocol as protocol
 from drivers.clocks.limits import check_steer
 from drivers.clocks.volatile import LOOK_AGAIN_S, VolatileClock

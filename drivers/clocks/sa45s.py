@@ -6,8 +6,8 @@ memory; each is safe to repeat.
 
 import asyncio
 
-from clockchoir.catalog import CLOCK_MODELS
 from clockchoir.errors import DeviceSetupError
+from clockchoir.site.catalog import CLOCK_MODELS
 from drivers.clocks import sa45s_protocol as protocol
 from drivers.clocks.limits import check_steer
 from drivers.clocks.phase import FreshPhase

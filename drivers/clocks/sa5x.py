@@ -4,8 +4,8 @@ import asyncio
 import contextlib
 from collections import deque
 
-from clockchoir.catalog import CLOCK_MODELS
 from clockchoir.errors import DeviceError, DeviceSetupError
+from clockchoir.site.catalog import CLOCK_MODELS
 from drivers.clocks.limits import check_steer
 from drivers.clocks.phase import FreshPhase
 from drivers.clocks.sa5x_protocol import ALARMS, C3Dialogue, RefusedError

@@ -3,7 +3,7 @@
 import re
 
 from clockchoir.errors import DeviceError
-from clockchoir.site_links import Link
+from clockchoir.site.links import Link
 from drivers.counters.intervals import IntervalCounter, parse_number
 from drivers.dialogue import Dialogue
 from drivers.interfaces import Measurement, Port

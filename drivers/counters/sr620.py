@@ -7,7 +7,7 @@ it may answer nothing at all until one comes.
 import re
 
 from clockchoir.errors import DeviceError
-from clockchoir.site_links import Link
+from clockchoir.site.links import Link
 from drivers.counters.intervals import IntervalCounter, parse_number
 from drivers.dialogue import Dialogue
 from drivers.interfaces import Measurement, Port

@@ -9,7 +9,7 @@ import re
 from collections import deque
 
 from clockchoir.errors import DeviceError
-from clockchoir.site_links import Link
+from clockchoir.site.links import Link
 from drivers.counters.intervals import from_interval, longest_interval_s
 from drivers.counters.pairing import PS_PER_S, Pairer
 from drivers.counters.ticc_protocol import Interval, Note, Overflow, Reading, Record, RecordSplitter

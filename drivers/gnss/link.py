@@ -1,7 +1,7 @@
 """Joins a status parser to its port."""
 
 from clockchoir.errors import ConfigError
-from clockchoir.site_gnss import ReceiverStatus
+from clockchoir.site.gnss import ReceiverStatus
 from drivers.gnss.gpsd import GpsdParser
 from drivers.gnss.nmea import NmeaParser
 from drivers.gnss.reports import PulseError, Report, StatusParser

@@ -9,8 +9,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 
-from clockchoir.site import Site
-from clockchoir.site_links import Link
+from clockchoir.site.links import Link
+from clockchoir.site.tables import Site
 from node_agent.commissioning.estimation import Response
 
 TOLERANCE = 0.1

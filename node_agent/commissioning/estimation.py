@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from clockchoir.model import Array, wrap
-from clockchoir.site import Site
-from clockchoir.site_links import Link
+from clockchoir.site.links import Link
+from clockchoir.site.tables import Site
 from node_agent.commissioning.messages import MAX_STEP, Trend
 
 PATTERN = (1, -1, -1, 1)

@@ -8,12 +8,12 @@ from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
+from clockchoir.broker.link import BrokerLink
 from clockchoir.errors import UnavailableError
-from clockchoir.messages import AgentStatus, Estimate, Topics
-from clockchoir.mqtt import BrokerLink
-from clockchoir.service import STATUS_EVERY_S
-from clockchoir.site import Site
-from clockchoir.timebase import Timebase
+from clockchoir.protocol.messages import AgentStatus, Estimate, Topics
+from clockchoir.runtime.service import STATUS_EVERY_S
+from clockchoir.runtime.timebase import Timebase
+from clockchoir.site.tables import Site
 
 _CONNECT_S = 6.0
 _LISTEN_S = (0.5, 2.5)

@@ -11,9 +11,9 @@ import time
 import zlib
 from functools import partial
 
+from clockchoir.broker.link import BrokerLink
 from clockchoir.errors import ClockchoirError, UnavailableError
-from clockchoir.mqtt import BrokerLink
-from clockchoir.site import Site
+from clockchoir.site.tables import Site
 from node_agent.commissioning.messages import MAX_TEXT, MAX_VERDICT, Answer, Order, Task
 from node_agent.commissioning.station import Station, all_of
 

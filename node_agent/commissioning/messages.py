@@ -8,7 +8,7 @@ from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from clockchoir.messages import Label, Message
+from clockchoir.protocol.messages import Label, Message
 
 MAX_STEP = 5e-9
 MAX_RECORD_S = 36_000.0

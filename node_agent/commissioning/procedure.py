@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from clockchoir.site import Site
-from clockchoir.site_links import Link
+from clockchoir.site.links import Link
+from clockchoir.site.tables import Site
 from node_agent.commissioning.diagnosis import Fault, Finding, Row, diagnose, expected, is_clear
 from node_agent.commissioning.estimation import PATTERN, SHORTEST_S, Plan, Response, plan, response
 from node_agent.commissioning.messages import MAX_RECORD_S, Answer, Device, Task, Trend

@@ -5,9 +5,9 @@ import math
 from collections.abc import Awaitable, Iterable
 
 from clockchoir.errors import DeviceError, DeviceSetupError
-from clockchoir.site import Site
-from clockchoir.site_links import Link
-from clockchoir.timebase import Timebase
+from clockchoir.runtime.timebase import Timebase
+from clockchoir.site.links import Link
+from clockchoir.site.tables import Site
 from drivers.ports import PortBusyError
 from node_agent.commissioning.estimation import FEWEST_READINGS, SETTLE_S, fit
 from node_agent.commissioning.messages import MAX_TEXT, Answer, Device, Order, Task

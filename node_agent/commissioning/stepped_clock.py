@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 from clockchoir.errors import ClockchoirError, DeviceError
 from clockchoir.model import clamp
-from clockchoir.site import Site
-from clockchoir.timebase import Timebase
+from clockchoir.runtime.timebase import Timebase
+from clockchoir.site.tables import Site
 from drivers import Clock, ClockState, Port, open_clock
 from node_agent.counter_reader import REOPEN_S
 

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from clockchoir.site_links import Link
+from clockchoir.site.links import Link
 from simulators.emulators.interfaces import Signal
 
 PICO = 10**12

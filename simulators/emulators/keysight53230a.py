@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from clockchoir.site_links import Link
+from clockchoir.site.links import Link
 from simulators.emulators.interfaces import Signal
 from simulators.emulators.start_stop import CommandedCounter, IntervalMeter, StartStopSwitches
 

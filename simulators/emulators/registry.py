@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from clockchoir.errors import ConfigError
-from clockchoir.site_links import Link
+from clockchoir.site.links import Link
 from simulators.emulators.host import Host
 from simulators.emulators.interfaces import ClockEmulator, Emulator, Oscillator, Signal
 from simulators.emulators.keysight53230a import Keysight53230aEmulator, Keysight53230aSwitches

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from clockchoir.site_links import Link
+from clockchoir.site.links import Link
 from simulators.emulators.edges import PICO, EdgeTrain
 from simulators.emulators.interfaces import Signal
 from simulators.emulators.outbox import Outbox

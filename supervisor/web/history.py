@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from clockchoir.messages import UNKNOWN_BOUND_S, Broadcast
-from clockchoir.modes import EnsembleMode, ReceiverState
-from clockchoir.site import Site
+from clockchoir.protocol.messages import UNKNOWN_BOUND_S, Broadcast
+from clockchoir.protocol.modes import EnsembleMode, ReceiverState
+from clockchoir.site.tables import Site
 from supervisor.core import SupervisorCore
 from supervisor.web.allan import RunningAllan
 

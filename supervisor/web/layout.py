@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import coo_array, csgraph
 
-from clockchoir.site import Site
+from clockchoir.site.tables import Site
 
 _MOST_ON_A_CIRCLE = 16
 _PIVOTS = 24

@@ -20,9 +20,9 @@ from importlib.resources import files
 
 from aiohttp import web
 
-from clockchoir.messages import Broadcast, Note, SupervisorStatus
-from clockchoir.service import log
-from clockchoir.site import Site
+from clockchoir.protocol.messages import Broadcast, Note, SupervisorStatus
+from clockchoir.runtime.service import log
+from clockchoir.site.tables import Site
 from supervisor.core import SupervisorCore
 from supervisor.watch import Watch
 from supervisor.web import metrics

@@ -14,8 +14,8 @@ def test_an_agent_loads_neither_scipy_nor_a_plotting_library():
     program = """
 import sys
 import clockchoir_cli.agent
-from clockchoir.graph import Graph
-from clockchoir.site_file import parse_site
+from clockchoir.site.graph import Graph
+from clockchoir.site.loading import parse_site
 from node_agent.core import NodeCore
 clocks = {"a": {"model": "sa45s"}, "b": {"model": "sa45s"}}
 site = parse_site({"name": "x", "clocks": clocks, "links": [{"at": "a", "to": "b"}]})

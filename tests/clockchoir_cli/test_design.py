@@ -6,8 +6,8 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from clockchoir.design.h2 import is_stable
-from clockchoir.graph import Graph
-from clockchoir.site_file import load_site, parse_site
+from clockchoir.site.graph import Graph
+from clockchoir.site.loading import load_site, parse_site
 from tests.simulators.sites import GRAPHS, PAPER, site_document, write_scenario
 
 SITE = PAPER.with_name("paper.site.toml")

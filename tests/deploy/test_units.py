@@ -7,9 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from clockchoir import credentials, storage
+from clockchoir.broker import credentials
 from clockchoir.errors import ConfigError, UsageError
-from clockchoir.site_mqtt import Mqtt
+from clockchoir.runtime import storage
+from clockchoir.site.mqtt import Mqtt
 from tests.benches import bench
 from tests.integration.conftest import tool
 from tests.integration.secured import DEPLOY

@@ -7,8 +7,8 @@ import sys
 import numpy as np
 import pytest
 
-from clockchoir.catalog import CLOCK_MODELS, COUNTER_MODELS
 from clockchoir.errors import ConfigError, DeviceError
+from clockchoir.site.catalog import CLOCK_MODELS, COUNTER_MODELS
 from drivers import open_clock, open_counter
 from drivers.registry import CLOCK_DRIVERS, COUNTER_DRIVERS
 from simulators.emulators import registry

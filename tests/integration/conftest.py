@@ -7,8 +7,8 @@ import shutil
 
 import pytest
 
+from clockchoir.broker.link import connect
 from clockchoir.errors import UnavailableError
-from clockchoir.mqtt import connect
 from simulators.broker import free_port
 from simulators.processes import Child
 from simulators.rehearsal import Rehearsal

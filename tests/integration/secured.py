@@ -9,9 +9,9 @@ from pathlib import Path
 
 import tomli_w
 
-from clockchoir.credentials import ROLES
-from clockchoir.messages import Topics
-from clockchoir.mqtt import connect
+from clockchoir.broker.credentials import ROLES
+from clockchoir.broker.link import connect
+from clockchoir.protocol.messages import Topics
 from clockchoir_cli.main import main
 from simulators.broker import free_port
 from simulators.processes import Child

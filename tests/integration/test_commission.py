@@ -9,8 +9,8 @@ import socket
 
 import pytest
 
-from clockchoir.messages import AgentStatus, Topics
-from clockchoir.mqtt import connect, publish
+from clockchoir.broker.link import connect, publish
+from clockchoir.protocol.messages import AgentStatus, Topics
 from drivers import open_clock
 from simulators.processes import python_module
 from simulators.rig import Rig

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from clockchoir import read_record
-from clockchoir.site_file import parse_site
+from clockchoir.site.loading import parse_site
 from tests.benches import NS, bench
 
 QUIET = {"jitter_s": 1e-9}

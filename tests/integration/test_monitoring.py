@@ -15,9 +15,9 @@ import tomli_w
 from jsonschema import validate
 from playwright.async_api import async_playwright, expect
 
-from clockchoir.messages import Note, Topics
-from clockchoir.mqtt import connect, publish
-from clockchoir.site_file import load_site
+from clockchoir.broker.link import connect, publish
+from clockchoir.protocol.messages import Note, Topics
+from clockchoir.site.loading import load_site
 from supervisor.web.server import MAX_CONNECTIONS
 from tests.benches import bench, site_document
 from tests.integration.conftest import PATIENCE_S, tool

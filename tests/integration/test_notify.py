@@ -10,7 +10,7 @@ import sys
 import pytest
 import tomli_w
 
-from clockchoir.notify import feed_every_s, notify
+from clockchoir.runtime.systemd import feed_every_s, notify
 from simulators.broker import free_port
 from simulators.processes import Child
 from tests.benches import bench
@@ -20,9 +20,9 @@ from tests.integration.conftest import PATIENCE_S
 # It also takes ten watchdog feeds' time to stop.
 WITH_FAULTS = """
 import asyncio, resource, signal, sys
-from clockchoir.notify import feed_every_s, notify
-from clockchoir.service import Service
-from clockchoir.storage import Storage
+from clockchoir.runtime.systemd import feed_every_s, notify
+from clockchoir.runtime.service import Service
+from clockchoir.runtime.storage import Storage
 from clockchoir_cli.main import main
 
 resource.setrlimit(resource.RLIMIT_CORE, (0, 0))

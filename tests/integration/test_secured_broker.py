@@ -9,11 +9,11 @@ import aiohttp
 import numpy as np
 import pytest
 
-from clockchoir.credentials import ROLES, load_credentials
+from clockchoir.broker.credentials import ROLES, load_credentials
+from clockchoir.broker.link import MAX_MESSAGE_BYTES, BrokerLink, connect
 from clockchoir.errors import ConfigError, UnavailableError
-from clockchoir.messages import ServiceOrder, Topics
-from clockchoir.mqtt import MAX_MESSAGE_BYTES, BrokerLink, connect
-from clockchoir.timebase import Timebase
+from clockchoir.protocol.messages import ServiceOrder, Topics
+from clockchoir.runtime.timebase import Timebase
 from tests.benches import NS, bench
 from tests.integration.conftest import PATIENCE_S, tool
 from tests.integration.secured import SecuredBroker, flood, issue_certificate, resident_mb
@@ -213,9 +213,9 @@ async def test_a_link_tells_of_a_missing_right_and_a_certificate_near_its_end(tm
 
 
 async def test_a_flood_is_left_unread_and_its_topic_is_then_heard_again(tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr("clockchoir.mqtt.MUTE_S", 1)
-    monkeypatch.setattr("clockchoir.intake.FLOOD_PER_S", 1)
-    monkeypatch.setattr("clockchoir.intake.FLOOD_BURST", 200)
+    monkeypatch.setattr("clockchoir.broker.link.MUTE_S", 1)
+    monkeypatch.setattr("clockchoir.broker.intake.FLOOD_PER_S", 1)
+    monkeypatch.setattr("clockchoir.broker.intake.FLOOD_BURST", 200)
     order = ServiceOrder(version=1, in_service=True).model_dump_json()
     async with SecuredBroker(tmp_path, "password").running() as broker:
         site = broker.site()

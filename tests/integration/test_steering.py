@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from clockchoir import read_record
-from clockchoir.messages import Estimate, Topics
-from clockchoir.mqtt import connect
+from clockchoir.broker.link import connect
+from clockchoir.protocol.messages import Estimate, Topics
 from tests.benches import DMTD, NS, bench
 
 APART = {

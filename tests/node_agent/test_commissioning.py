@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from clockchoir.errors import UnavailableError
-from clockchoir.site_file import parse_site
+from clockchoir.site.loading import parse_site
 from node_agent.commissioning import hosts
 from node_agent.commissioning.diagnosis import Fault
 from node_agent.commissioning.estimation import fit, plan

@@ -1,6 +1,6 @@
 import pytest
 
-from clockchoir.timebase import Timebase
+from clockchoir.runtime.timebase import Timebase
 from drivers import Measurement
 from node_agent.counter_reader import CounterReader
 from tests.benches import bench

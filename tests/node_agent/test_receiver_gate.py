@@ -12,9 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pyubx2 import UBXReader
 
-from clockchoir.site import Site
-from clockchoir.site_gnss import STATUS_MODELS, ReceiverStatus
-from clockchoir.timebase import Timebase
+from clockchoir.runtime.timebase import Timebase
+from clockchoir.site.gnss import STATUS_MODELS, ReceiverStatus
+from clockchoir.site.tables import Site
 from drivers.gnss import Fix, Interference, Level, PulseError, make_parser
 from node_agent import receiver_gate
 from node_agent.links import Reading

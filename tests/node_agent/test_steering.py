@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from clockchoir.modes import Journal, NodeMode
-from clockchoir.site import Clock
+from clockchoir.protocol.modes import Journal, NodeMode
+from clockchoir.site.tables import Clock
 from node_agent.fitness import Fitness
 from node_agent.steering import Steering
 

@@ -4,9 +4,9 @@ from pathlib import Path
 import pytest
 
 from clockchoir.errors import ConfigError, DeviceError
-from clockchoir.graph import Graph
-from clockchoir.site_file import parse_site, require_devices
-from clockchoir.timebase import Timebase
+from clockchoir.runtime.timebase import Timebase
+from clockchoir.site.graph import Graph
+from clockchoir.site.loading import parse_site, require_devices
 from drivers import ClockState, Measurement
 from node_agent import clock_keeper
 from node_agent.core import NodeCore

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from clockchoir import load_site, measure_stability
-from clockchoir.graph import Graph
-from clockchoir.site_file import parse_site
+from clockchoir.site.graph import Graph
+from clockchoir.site.loading import parse_site
 from simulators.cores_engine import CoresEngine
 from simulators.scenario import load_scenario
 from tests.benches import NS, bench, simulate, site_document, warnings

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 
-from clockchoir.guards import Guards
+from clockchoir.estimation.innovations import Guards
 from simulators.scenario import FAULTS
 from tests.benches import NS, bench, simulate, told, warnings
 from tests.fault_table import ROWS, SITES, Row, healthy_columns, play

@@ -6,7 +6,7 @@ import random
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from clockchoir.messages import Broadcast, Estimate
+from clockchoir.protocol.messages import Broadcast, Estimate
 from simulators.cores_engine import CoresEngine
 from tests.benches import DMTD, bench, scattered, scenario
 

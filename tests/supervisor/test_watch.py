@@ -5,9 +5,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from clockchoir.messages import AgentStatus, LinkStatus, Note, ReceiverStatus, Topics
-from clockchoir.modes import EnsembleMode, LinkState, NodeMode, ReceiverState
-from clockchoir.mqtt import BrokerLink
+from clockchoir.broker.link import BrokerLink
+from clockchoir.protocol.messages import AgentStatus, LinkStatus, Note, ReceiverStatus, Topics
+from clockchoir.protocol.modes import EnsembleMode, LinkState, NodeMode, ReceiverState
 from supervisor.watch import EVENTS_KEPT, RemoteWatch
 from tests.benches import bench
 from tests.statuses import agent_statuses, broadcast, supervisor_status

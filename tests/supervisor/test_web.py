@@ -15,11 +15,11 @@ import aiohttp
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from clockchoir.broker.link import BrokerLink
 from clockchoir.errors import ConfigError
-from clockchoir.messages import Topics
-from clockchoir.mqtt import BrokerLink
-from clockchoir.site_web import Web
-from clockchoir.timebase import Timebase
+from clockchoir.protocol.messages import Topics
+from clockchoir.runtime.timebase import Timebase
+from clockchoir.site.web import Web
 from supervisor.watch import Watch
 from supervisor.web import metrics
 from supervisor.web.server import MAX_CONNECTIONS, WebServer

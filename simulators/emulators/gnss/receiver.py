@@ -8,8 +8,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field
 
-from clockchoir.schema import NonNegative, Table
-from clockchoir.site_gnss import ReceiverStatus
+from clockchoir.site.gnss import ReceiverStatus
+from clockchoir.site.schema import NonNegative, Table
 from simulators.emulators.interfaces import Signal
 from simulators.emulators.outbox import Outbox
 

@@ -8,8 +8,8 @@ from benchmarks.characterize import COUNTER_S, WHITE_FM, Case, covers
 from clockchoir.characterize import FreeLink, characterize
 from clockchoir.characterize.cleaning import clean
 from clockchoir.errors import DataError
-from clockchoir.site_file import load_site
-from clockchoir.site_links import Dmtd
+from clockchoir.site.links import Dmtd
+from clockchoir.site.loading import load_site
 from simulators.noise import Wander
 from simulators.scenario import load_scenario
 from simulators.world import World

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from clockchoir.characterize import files, free_running, read_free_links
 from clockchoir.errors import DataError
-from clockchoir.site_file import parse_site
+from clockchoir.site.loading import parse_site
 
 SITE = parse_site(
     {

@@ -2,7 +2,7 @@
 
 from datetime import datetime
 
-from clockchoir.site_gnss import ReceiverStatus
+from clockchoir.site.gnss import ReceiverStatus
 from drivers.gnss import make_parser
 from simulators.emulators.gnss import GNSS_EMULATORS, GnssSwitches
 

@@ -3,7 +3,7 @@ import io
 import pytest
 from pyubx2 import ERR_RAISE, UBXReader
 
-from clockchoir.site_gnss import STATUS_MODELS, ReceiverStatus
+from clockchoir.site.gnss import STATUS_MODELS, ReceiverStatus
 from drivers.gnss import PulseError, StatusLink
 from simulators.emulators.gnss import GnssSwitches, receiver_pulse
 from simulators.emulators.gnss.ublox import frame

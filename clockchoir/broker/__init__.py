@@ -1,0 +1,1 @@
+"""The connection to the broker, its limits, credentials, and Mosquitto's configuration."""

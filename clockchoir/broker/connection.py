@@ -1,0 +1,192 @@
+"""One connection to the broker, and plain words for why it failed.
+
+aiomqtt hides a few things that matter here, so this file alone reaches for the paho client inside it.
+"""
+
+import asyncio
+import contextlib
+import logging
+import math
+import os
+import secrets
+import socket
+import ssl
+import traceback
+from collections.abc import AsyncIterator, Callable
+from typing import Any
+
+import aiomqtt
+from aiomqtt.exceptions import MqttConnectError
+
+from clockchoir.broker.credentials import Credentials, load_credentials
+from clockchoir.errors import UnavailableError
+from clockchoir.site.mqtt import Mqtt
+from clockchoir.site.tables import Site
+
+_KEEPALIVE_S = 5
+_LINGER_S = 2.0
+_NOT_AUTHORISED = (134, 135)
+# OpenSSL's verdicts on a certificate.
+_WRONG_TIME, _WRONG_NAME = (9, 10), (62, 64)
+
+
+class _SocketErrors(logging.Logger):
+    """paho only logs the TLS alert with which a broker hangs up. We report failures ourselves, once each."""
+
+    def __init__(self) -> None:
+        super().__init__("mqtt", logging.ERROR)
+        self.alert = ""
+
+    def handle(self, record: logging.LogRecord) -> None:
+        for argument in record.args or ():
+            if isinstance(argument, ssl.SSLError) and "ALERT" in (argument.reason or ""):
+                self.alert = _alert(argument)
+
+
+@contextlib.asynccontextmanager
+async def connect(
+    site: Site,
+    name: str,
+    on_message: Callable[[aiomqtt.Message], None] | None = None,
+    will: aiomqtt.Will | None = None,
+    credentials: Credentials | None = None,
+    timeout_s: float = 5.0,
+) -> AsyncIterator[aiomqtt.Client]:
+    """One connection as `name`.
+
+    Raises `UnavailableError` if it cannot be made, or breaks, and `ConfigError` for unusable credentials.
+    """
+
+    class Inbox(asyncio.Queue[aiomqtt.Message]):
+        """Hands each message on as it arrives, so that no backlog can form."""
+
+        def put_nowait(self, item: aiomqtt.Message) -> None:
+            if site.rig:
+                _acknowledge_at_once(client)
+            if on_message:
+                on_message(item)
+
+    mqtt, errors = site.mqtt, _SocketErrors()
+    credentials = credentials or load_credentials(mqtt, name)
+    client = aiomqtt.Client(
+        mqtt.host,
+        mqtt.port,
+        username=name if credentials.password else None,
+        password=credentials.password,
+        # Unique, or two agents of one name would throw each other off the broker for ever.
+        identifier=f"clockchoir-{name}-{secrets.token_hex(4)}",
+        will=will,
+        keepalive=_KEEPALIVE_S,
+        # aiomqtt's own time-outs can swallow a cancellation.
+        timeout=math.inf,
+        queue_type=Inbox,
+        tls_context=credentials.tls,
+        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        logger=errors,
+    )
+    try:
+        async with asyncio.timeout(timeout_s):
+            await _open(client)
+        try:
+            yield client
+        finally:
+            with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
+                async with asyncio.timeout(1):
+                    await client.__aexit__(None, None, None)
+    except (aiomqtt.MqttError, TimeoutError) as error:
+        cause = _explain(error, errors.alert, mqtt, name, credentials)
+        if isinstance(error.__context__, ssl.SSLError):
+            # Only these frames still hold the socket of a failed handshake.
+            traceback.clear_frames(error.__context__.__traceback__)
+        raise UnavailableError(f"no connection to the broker at {mqtt.url}: {cause}") from None
+    finally:
+        _abandon(client)
+
+
+def certificate_expiry_s(client: aiomqtt.Client) -> float | None:
+    """When the broker's certificate runs out, in seconds since 1970."""
+    connection = client._client.socket()
+    certificate = connection.getpeercert() if isinstance(connection, ssl.SSLSocket) else None
+    return ssl.cert_time_to_seconds(str(certificate["notAfter"])) if certificate else None
+
+
+def linger(client: aiomqtt.Client) -> None:
+    """Call before leaving with messages unread.
+
+    Closing then resets the connection. The broker would miss our goodbye, and publish the last will.
+    """
+    if connection := client._client.socket():
+        asyncio.get_running_loop().call_later(_LINGER_S, os.close, os.dup(connection.fileno()))
+
+
+class _HungUpError(aiomqtt.MqttError):
+    """The broker closed the connection without answering the login."""
+
+
+async def _open(client: aiomqtt.Client) -> None:
+    paho, usual = client._client, client._client.on_disconnect
+
+    # aiomqtt would go on waiting for an answer.
+    def on_disconnect(*arguments: Any) -> None:
+        if not client._connected.done():
+            client._connected.set_exception(_HungUpError())
+        elif usual and not client._connected.cancelled():
+            usual(*arguments)
+
+    paho.on_disconnect = on_disconnect
+    await client.__aenter__()
+
+
+def _abandon(client: aiomqtt.Client) -> None:
+    """Closes what a failure left open. A thread that is still connecting must not come back to life."""
+    paho = client._client
+    paho.will_clear()
+    paho.on_socket_open = paho.on_socket_register_write = None
+    paho._sock_close()
+    paho.on_socket_close = paho.on_socket_unregister_write = paho.on_disconnect = None
+    for outcome in (client._connected, client._disconnected):
+        if outcome.done() and not outcome.cancelled():
+            outcome.exception()
+
+
+def _alert(error: ssl.SSLError) -> str:
+    return error.reason.partition("ALERT_")[2].replace("_", " ").lower()
+
+
+def _explain(error: Exception, alert: str, mqtt: Mqtt, name: str, credentials: Credentials) -> str:
+    cause = error.__context__
+    if isinstance(cause, ssl.SSLCertVerificationError):
+        if cause.verify_code in _WRONG_NAME:
+            return f"its certificate is not for {mqtt.host}; put a name that it is for in mqtt.url"
+        if cause.verify_code in _WRONG_TIME:
+            return f"its {cause.verify_message}; check this host's date, or renew the certificate"
+        trusted = mqtt.ca_file or "any authority that this system trusts"
+        return f"its certificate is not signed by {trusted} ({cause.verify_message}); check mqtt.ca_file"
+    if isinstance(error, MqttConnectError):
+        if error.rc not in _NOT_AUTHORISED:
+            return f"it turned {name} away ({error.rc}); see the broker's log"
+        if mqtt.login == "none":
+            return "it takes no anonymous clients; set mqtt.login, as docs/security.md describes"
+        return f"it refused the {mqtt.login} of {name}; copy the current one here, or reload the broker"
+    if isinstance(cause, ssl.SSLError) and "ALERT" in (cause.reason or ""):
+        alert = _alert(cause)
+    if alert or (mqtt.uses_tls and isinstance(error, _HungUpError)):
+        # The alert is often lost, as the broker resets the connection straight after it.
+        why = f" ({alert})" if alert else ""
+        if credentials.certificate:
+            advice = "check that it is in date, and signed by the broker's authority"
+            return f"it hung up on the client certificate {credentials.certificate}{why}; {advice}"
+        return f'it hung up{why}, as it does for want of a client certificate; set mqtt.login = "certificate"'
+    if isinstance(error, _HungUpError):
+        return "it hung up; if that port speaks TLS, begin mqtt.url with mqtts://"
+    if mqtt.uses_tls and isinstance(cause, ssl.SSLError | ConnectionResetError):
+        return "the TLS handshake failed; check that this is the broker's TLS port"
+    return f"{str(error) or 'it does not answer'}; check that it runs, and mqtt.url"
+
+
+def _acknowledge_at_once(client: aiomqtt.Client) -> None:
+    """A broker that leaves Nagle's algorithm on stalls 40 ms for a delayed ACK: a whole epoch in a rig."""
+    connection = client._client.socket()
+    if isinstance(connection, socket.socket) and hasattr(socket, "TCP_QUICKACK"):
+        with contextlib.suppress(OSError):
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)

@@ -1,0 +1,72 @@
+"""A site's Mosquitto configuration, access list and password entries, as text."""
+
+import base64
+import hashlib
+import secrets
+from pathlib import Path
+
+from clockchoir.broker.credentials import OPERATOR, ROLES, SUPERVISOR
+from clockchoir.broker.intake import MAX_MESSAGE_BYTES
+from clockchoir.protocol.messages import Topics
+from clockchoir.site.tables import Site
+
+CONFIGURATION, ACCESS_LIST, PASSWORDS = "mosquitto.conf", "acl", "passwords"
+CERTIFICATE, KEY = "broker.crt", "broker.key"
+HEADING = "# Written by `clockchoir broker-config`; edits are lost when it runs again.\n"
+_PACKET_HEAD_BYTES = 256
+# Mosquitto's own default. It hashes in its only thread, and the passwords that we make are 256 random bits.
+_HASH_ROUNDS = 101
+
+
+def clients(site: Site) -> list[str]:
+    return [*site.clocks, *ROLES]
+
+
+def access_list(site: Site) -> str:
+    """All may read the site's topics. Whatever is not listed is denied."""
+    topics, root = Topics(site.name), f"clockchoir/{site.name}"
+    writes = {name: [topics.estimate(name), topics.agent_status(name)] for name in site.clocks}
+    writes[SUPERVISOR] = [topics.broadcast, topics.supervisor_status]
+    writes[OPERATOR] = [f"{root}/operator/#", f"{root}/commission/#"]
+    lines = []
+    for name in clients(site):
+        lines += ["", f"user {name}", f"topic read {root}/#"]
+        lines += [f"topic write {topic}" for topic in writes.get(name, [])]
+    return HEADING + "\n".join(lines) + "\n"
+
+
+def configuration(site: Site, folder: Path, address: str | None) -> str:
+    """It runs by itself, or from a distribution's conf.d. `address` None listens on every network."""
+    mqtt = site.mqtt
+    lines = [f"listener {mqtt.port} {address or ''}".rstrip()]
+    if mqtt.uses_tls:
+        lines += [f"certfile {folder / CERTIFICATE}", f"keyfile {folder / KEY}", "tls_version tlsv1.2"]
+    if mqtt.login == "certificate":
+        lines += [f"cafile {mqtt.ca_file}", "require_certificate true", "use_identity_as_username true"]
+    else:
+        lines.append(f"password_file {folder / PASSWORDS}")
+    lines += [
+        "allow_anonymous false",
+        f"acl_file {folder / ACCESS_LIST}",
+        "",
+        "set_tcp_nodelay true",
+        f"max_packet_size {MAX_MESSAGE_BYTES + _PACKET_HEAD_BYTES}",
+        "# Room for two epochs of every clock's messages; a client further behind loses the rest.",
+        f"max_queued_messages {max(1000, 4 * len(site.clocks))}",
+        "# Mosquitto 2.0.11 lets that queue grow all the same. Here it drops clients instead.",
+        f"memory_limit {(256 + len(site.clocks) // 4) * 2**20}",
+        "# A database saved before a crash would bring back old orders and statuses.",
+        "persistence false",
+    ]
+    return HEADING + "\n".join(lines) + "\n"
+
+
+def new_password() -> str:
+    return secrets.token_urlsafe(32)
+
+
+def hash_password(password: str) -> str:
+    """In the form of `mosquitto_passwd` 2.0: PBKDF2 with SHA-512."""
+    salt = secrets.token_bytes(12)
+    digest = hashlib.pbkdf2_hmac("sha512", password.encode(), salt, _HASH_ROUNDS)
+    return f"$7${_HASH_ROUNDS}${base64.b64encode(salt).decode()}${base64.b64encode(digest).decode()}"

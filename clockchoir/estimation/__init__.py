@@ -1,0 +1,1 @@
+"""Kalman filters, their Riccati solvers, and the watch on their innovations."""

@@ -1,0 +1,118 @@
+"""The supervisor's full model of the ensemble mean against the receivers.
+
+Its reference is the plain mean of the receivers' unbounded errors (offsets and random walks), which no
+measurement here can see. Each receiver's departure from that mean can be seen, and is a state.
+
+The state is (phase_s, frequency, ageing per second), then (wander_s, offset_s, frequency) per receiver.
+"""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from clockchoir.estimation.filters import UNKNOWN_FREQUENCY, PhaseModel
+from clockchoir.estimation.riccati import filter_gain, steady_covariance
+from clockchoir.model import DAY_S, Array, process_covariance, transition
+from clockchoir.site.tables import Site
+
+PHASE, FREQUENCY, AGING = 0, 1, 2
+# Ageing is not constant: data sheets have it fall severalfold over a clock's first year.
+AGING_MEMORY_S = 365 * DAY_S
+_UNKNOWN_PHASE_S = 1e-5
+# Picoseconds a year, which is enough that the filter never stops learning a receiver's offset.
+_LEAST_WHITE_FM, _LEAST_WALK_FM = 1e-15, 1e-22
+
+
+class EnsembleModel:
+    def __init__(self, site: Site, weights: Mapping[str, float]) -> None:
+        """`weights` are those of the clocks that make up the mean, and sum to 1."""
+        self.site = site
+        t, receivers = site.interval_s, list(site.receivers.values())
+        count = len(receivers)
+        noises = [(weight, site.clocks[name].noise) for name, weight in weights.items()]
+        self.clocks_q: Array = np.sum([weight**2 * noise.covariance(t) for weight, noise in noises], axis=0)
+        self.aging_variance = sum((weight * noise.aging_per_day / DAY_S) ** 2 for weight, noise in noises)
+        self.walks = [
+            process_covariance(max(rx.white_fm, _LEAST_WHITE_FM), max(rx.random_walk_fm, _LEAST_WALK_FM), t)
+            for rx in receivers
+        ]
+        self.reference_q: Array = sum(self.walks, np.zeros((2, 2))) / max(1, count) ** 2
+        self.wanders = [3 + 3 * index for index in range(count)]
+
+        size = 3 + 3 * count
+        self.a, self.q, self.c = np.eye(size), np.zeros((size, size)), np.zeros((count, size))
+        kept = math.exp(-t / AGING_MEMORY_S)
+        self.a[:3, :3] = [[1, t, t * t / 2], [0, 1, t], [0, 0, kept]]
+        self.q[:2, :2] = self.clocks_q
+        self.q[AGING, AGING] = self.aging_variance * (1 - kept**2)
+        for index, (receiver, wander) in enumerate(zip(receivers, self.wanders, strict=True)):
+            kept = math.exp(-t / receiver.wander_time_s) if receiver.wander_s else 0.0
+            self.a[wander, wander] = kept
+            self.q[wander, wander] = receiver.wander_s**2 * (1 - kept**2)
+            # Through `reach`, so that rounding cannot build up in the departures' sum, which must stay zero.
+            self.a[3:, wander + 1 : wander + 3] = self.reach(index)[3:] @ transition(t)
+            self.q += self.reach(index) @ self.walks[index] @ self.reach(index).T
+            # A reading is the ensemble mean minus the receiver.
+            self.c[index, [PHASE, wander, wander + 1]] = 1, -1, -1
+
+        self.reading_variances = []
+        self.r = np.zeros((count, count))
+        for index, (name, receiver) in enumerate(site.receivers.items()):
+            links = [link for link in site.links if link.to == name]
+            counters = sum(link.rms_noise_s**2 for link in links) / len(links) ** 2
+            self.reading_variances.append(receiver.jitter_s**2 + counters)
+            # The clock that it is read against is known only as predicted, one epoch ahead.
+            clock = max(site.clocks[link.at].noise.covariance(t)[0, 0] for link in links)
+            self.r[index, index] = self.reading_variances[-1] + clock
+
+    def reach(self, receiver: int) -> Array:
+        """How a change in one receiver's (phase_s, frequency) moves the state."""
+        count = len(self.wanders)
+        matrix = np.zeros((len(self.a), 2))
+        matrix[:2] = -np.eye(2) / count
+        for index, wander in enumerate(self.wanders):
+            matrix[wander + 1 : wander + 3] = ((index == receiver) - 1 / count) * np.eye(2)
+        return matrix
+
+    def initial_covariance(self) -> Array:
+        covariance = np.zeros_like(self.q)
+        covariance[:3, :3] = np.diag([_UNKNOWN_PHASE_S**2, UNKNOWN_FREQUENCY**2, self.aging_variance])
+        for index, receiver in enumerate(self.site.receivers.values()):
+            covariance[self.wanders[index], self.wanders[index]] = receiver.wander_s**2
+            offset = self.reach(index)[:, 0]
+            covariance += receiver.offset_uncertainty_s**2 * np.outer(offset, offset)
+        return covariance
+
+    def reference_variance(self, elapsed_s: float) -> float:
+        """Of the reference itself against true time, that long after tracking began."""
+        receivers = self.site.receivers.values()
+        return (
+            sum(
+                rx.offset_uncertainty_s**2
+                + rx.white_fm**2 * elapsed_s
+                + rx.random_walk_fm**2 * elapsed_s**3 / 3
+                for rx in receivers
+            )
+            / len(receivers) ** 2
+        )
+
+    @cached_property
+    def steady(self) -> Array:
+        return steady_covariance(self.a, self.c, self.q, self.r)
+
+    @property
+    def gain(self) -> Array:
+        return filter_gain(self.steady, self.c, self.r)
+
+    def paper_model(self) -> PhaseModel:
+        """The paper's tracking-error filter, written for the mean of the readings and not their sum."""
+        variance = sum(self.reading_variances) / len(self.reading_variances) ** 2
+        return PhaseModel(self.site.interval_s, self.clocks_q + self.reference_q, [variance])
+
+    def receiver_link_model(self, receiver: str, clock: str) -> PhaseModel:
+        """The filter of the `edge` method: one receiver against the clock beside it."""
+        index = list(self.site.receivers).index(receiver)
+        q = self.walks[index] + self.site.clocks[clock].noise.covariance(self.site.interval_s)
+        return PhaseModel(self.site.interval_s, q, [self.reading_variances[index]])

@@ -1,0 +1,1 @@
+"""What goes over MQTT: messages, topics, modes, events, and the checks on senders."""

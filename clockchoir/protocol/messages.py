@@ -1,0 +1,271 @@
+"""Everything that goes over MQTT. docs/mqtt.md describes each topic and field.
+
+Readers ignore fields that they do not know, so fields may be added; `version` changes only when an
+old reader would misunderstand.
+"""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, with_config
+
+from clockchoir.protocol.modes import EnsembleMode, LinkState, NodeMode, ReceiverState
+
+STALE_EPOCHS = 20
+"""A message older than this is not used, and a sender silent for as long is gone."""
+EARLY_EPOCHS = 2
+"""A message for an epoch further ahead than this comes from a host with the wrong time."""
+UNKNOWN_BOUND_S = 0.5
+"""No pulse is further than this from the nearest true second."""
+
+ACCEPTED_GNSS = "gnss_acceptances"
+"""The count in the supervisor's status that confirms an `AcceptGnss`."""
+
+Epoch = Annotated[int, Field(ge=-(2**53), le=2**53)]
+Seconds = Annotated[float, Field(ge=-1e4, le=1e4)]
+Frequency = Annotated[float, Field(ge=-1e-3, le=1e-3)]
+Label = Annotated[str, Field(max_length=32)]
+Text = Annotated[str, Field(max_length=2000)]
+
+
+_CHECKED = ConfigDict(strict=True, allow_inf_nan=False, use_attribute_docstrings=True)
+
+
+class _Part(BaseModel):
+    model_config = _CHECKED | {"frozen": True}
+
+
+class Message(_Part):
+    version: Literal[1]
+
+
+# These two are made for every link and epoch, so they are checked only when they are received.
+@with_config(_CHECKED)
+@dataclass(slots=True)
+class Edge:
+    """One link's estimate of the other clock minus this one."""
+
+    state: LinkState
+    offset_s: Seconds
+    """As steered, at the latest reading."""
+    free_offset_s: Seconds
+    """Had neither been steered, predicted for the message's epoch."""
+    free_frequency: Frequency
+    era: Epoch
+    """The other clock's era, to which `free_offset_s` refers."""
+    learnt_s: Annotated[float, Field(ge=0)]
+    """How long a record `free_frequency` rests on."""
+    noise_ratio: float
+    """Scatter of the readings over what the site's figures predict."""
+
+
+@with_config(_CHECKED)
+@dataclass(slots=True)
+class ReceiverReading:
+    """The receiver minus this clock, at the epoch before the message's."""
+
+    offset_s: Seconds
+    free_offset_s: Seconds
+
+
+class Estimate(Message):
+    """What an agent publishes after each epoch, for the next."""
+
+    clock: Label
+    epoch: Epoch
+    site: Label
+    """Fingerprint of the sender's site file."""
+    era: Epoch
+    """Changes whenever `steered_s` starts again from zero."""
+    mode: NodeMode
+    timescale: Epoch | None
+    """The epoch at which the time that it keeps was founded; null while it keeps none."""
+    joined_epoch: Epoch
+    depth: Annotated[int, Field(ge=0, le=10_000)]
+    """0 for a full member, otherwise the number of links to one."""
+    steered_s: Seconds
+    """The phase that steering has added so far."""
+    steer: Frequency
+    hold_steer: Frequency
+    """Its own long-term steer, without the supervisor's correction."""
+    correction: Frequency
+    """The supervisor's total, as applied."""
+    reset_epoch: Epoch
+    """When the flows last started from zero."""
+    miswired_epoch: Epoch | None
+    """When any clock last found a link with the wrong sign."""
+    flows: dict[Label, Annotated[float, Field(ge=-1e3, le=1e3)]]
+    edges: dict[Label, Edge]
+    receivers: dict[Label, ReceiverReading]
+    good_links: int
+    jumped_links: int
+
+    @property
+    def settled(self) -> bool:
+        return self.timescale is not None and self.mode is not NodeMode.ACQUIRING
+
+
+class Plan(_Part):
+    """The supervisor's running total of frequency corrections, and what to do if it falls silent."""
+
+    epoch: Epoch
+    """When it takes effect."""
+    total: Frequency
+    until_epoch: Epoch
+    hold: Frequency
+    """The total that leaves the ensemble on frequency; it applies from `until_epoch`."""
+    drift_per_epoch: Annotated[float, Field(ge=-1e-9, le=1e-9)]
+    """Added to either each epoch, against ageing."""
+
+    def total_at(self, epoch: int) -> float:
+        total = self.total if epoch < self.until_epoch else self.hold
+        return total + self.drift_per_epoch * (epoch - self.epoch)
+
+    def hold_at(self, epoch: int) -> float:
+        return self.hold + self.drift_per_epoch * (epoch - self.epoch)
+
+
+class Broadcast(Message):
+    """What the supervisor publishes each epoch, for the next. Its plan changes once a period."""
+
+    epoch: Epoch
+    site: Label
+    era: Epoch
+    """Changes when the supervisor restarts."""
+    mode: EnsembleMode
+    timescale: Epoch
+    plan: Plan
+    detached: dict[Label, Epoch]
+    """Clocks that lost touch with the ensemble, and when. They come back as newcomers."""
+    align_epoch: Epoch | None
+    """When it asked the clocks to align their 1PPS outputs."""
+    correction: Frequency
+    """The plan's total for this epoch."""
+    tracking_error_s: Seconds | None
+    """The ensemble's estimated lead over GNSS time."""
+    frequency_error: Frequency | None
+    bound_s: Annotated[float, Field(ge=0)]
+
+
+def timescale_of(estimate: Estimate, detached: dict[str, int]) -> int | None:
+    """The timescale that a clock keeps, allowing for a detachment that it has not heard of yet."""
+    since = detached.get(estimate.clock)
+    if since is None or estimate.timescale is None or since <= estimate.joined_epoch:
+        return estimate.timescale
+    return since
+
+
+class Note(_Part):
+    time_s: float
+    """Seconds since 1970."""
+    text: Text
+    warning: bool
+
+
+class Status(Message):
+    """Retained. The last will replaces it with one that is not online."""
+
+    name: Label
+    online: bool
+    time_s: float = 0.0
+    """When it was sent, in seconds since 1970. An old one may be of a service that has gone."""
+    site: Label = ""
+    """Fingerprint of the sender's site file."""
+    reason: Text = ""
+    """Why it is in its mode, or not online."""
+    alarms: list[Text] = []
+    """Those that stand now."""
+    counts: dict[Label, int] = {}
+    """Things dropped or missed since the service started."""
+    events: list[Note] = []
+    """The latest, oldest first."""
+
+
+class LinkStatus(_Part):
+    state: LinkState
+    offset_s: float | None
+    """The neighbour's lead over this clock."""
+
+
+class AgentStatus(Status):
+    mode: NodeMode | None = None
+    device: Text = ""
+    steer: float | None = None
+    """The fractional frequency offset that the clock reports."""
+    health: dict[Label, float] = {}
+    """The clock's telemetry, with the unit in each name."""
+    links: dict[Label, LinkStatus] = {}
+    """By neighbour."""
+
+
+class MemberStatus(_Part):
+    weight: float
+    """Its share of the ensemble mean; 0 for a follower."""
+    offset_s: float
+    """Its lead over the ensemble mean."""
+
+
+class ReceiverStatus(_Part):
+    state: ReceiverState
+    offset_s: float | None
+    """Its lead over the ensemble mean, at the latest reading."""
+    noise_ratio: float
+    """Scatter of its readings over what the site's figures predict."""
+
+
+class SupervisorStatus(Status):
+    mode: EnsembleMode | None = None
+    method: Label = ""
+    tracking_error_s: float | None = None
+    """The ensemble's estimated lead over GNSS time."""
+    frequency_error: float | None = None
+    """Its estimated fractional frequency against GNSS."""
+    aging_per_day: float | None = None
+    correction: float | None = None
+    """The fractional frequency that the supervisor adds to every clock."""
+    bound_s: float | None = None
+    """How far any member may be from true time; 0.5 when that is unknown."""
+    settled: bool = False
+    """Clocks are heard, and none of the members is still moving towards the others."""
+    web_url: Text = ""
+    """Where its page is served; empty if nowhere."""
+    members: dict[Label, MemberStatus] = {}
+    receivers: dict[Label, ReceiverStatus] = {}
+
+
+class ServiceOrder(Message):
+    """Retained, from an operator to one agent."""
+
+    in_service: bool
+
+
+class AcceptGnss(Message):
+    """From an operator: believe the receivers, whatever the clocks say."""
+
+    epoch: Epoch
+
+
+@dataclass(frozen=True)
+class Topics:
+    site: str
+
+    def estimate(self, clock: str) -> str:
+        return f"clockchoir/{self.site}/clocks/{clock}/estimate"
+
+    def agent_status(self, clock: str) -> str:
+        return f"clockchoir/{self.site}/clocks/{clock}/status"
+
+    def service_order(self, clock: str) -> str:
+        return f"clockchoir/{self.site}/operator/service/{clock}"
+
+    @property
+    def broadcast(self) -> str:
+        return f"clockchoir/{self.site}/supervisor/broadcast"
+
+    @property
+    def supervisor_status(self) -> str:
+        return f"clockchoir/{self.site}/supervisor/status"
+
+    @property
+    def accept_gnss(self) -> str:
+        return f"clockchoir/{self.site}/operator/accept-gnss"

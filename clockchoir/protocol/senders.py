@@ -1,0 +1,38 @@
+"""The checks that both cores make of whoever sends them a message."""
+
+from collections import Counter
+
+from clockchoir.protocol.messages import EARLY_EPOCHS, STALE_EPOCHS
+from clockchoir.protocol.modes import Journal
+from clockchoir.site.tables import Site
+
+_UNTIMELY_RUN = 30
+
+
+class Senders:
+    def __init__(self, site: Site, journal: Journal, counts: Counter[str]) -> None:
+        self._fingerprint, self._interval_s = site.fingerprint, site.interval_s
+        self._journal, self._counts = journal, counts
+        self._untimely: Counter[str] = Counter()
+
+    def is_timely(self, sender: str, epoch: int, fingerprint: str, now_epoch: int) -> bool:
+        """A differing site file is only reported: totals keep the loop sound while hosts are updated."""
+        journal = self._journal
+        if fingerprint != self._fingerprint:
+            text = (
+                f"{sender} and {journal.source} have different site files; copy one to every host and restart"
+            )
+            journal.alarm(f"site {sender}", text)
+        elif journal.alarms:
+            journal.clear(f"site {sender}")
+        if now_epoch - STALE_EPOCHS <= epoch <= now_epoch + EARLY_EPOCHS:
+            if self._untimely and self._untimely.pop(sender, 0):
+                journal.clear(f"time {sender}")
+            return True
+        self._counts["stale_messages"] += 1
+        self._untimely[sender] += 1
+        if self._untimely[sender] >= _UNTIMELY_RUN:
+            lead_s = (epoch - 1 - now_epoch) * self._interval_s
+            text = f"messages from {sender} are dated {lead_s:+.0f} s from the time at {journal.source}"
+            journal.alarm(f"time {sender}", f"{text}; check NTP on both hosts, and the broker's load")
+        return False

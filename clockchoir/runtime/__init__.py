@@ -1,0 +1,1 @@
+"""What a service runs in: the tick, the timebase, storage and systemd."""

@@ -1,0 +1,1 @@
+"""The site file: its tables, loading, the catalogue of models, and the graph."""

@@ -1,0 +1,147 @@
+"""The site as a graph: neighbours, weights, and the synchronising gain F that suits them."""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+
+from clockchoir.model import Array
+from clockchoir.site.links import Link
+from clockchoir.site.tables import Site
+
+WEIGHTING_TAU_S = 100.0
+# F times the largest eigenvalue: the fastest mode settles in a few epochs, with a gain margin near 2.
+_LOOP_GAIN = (0.3, 0.9)
+
+
+class _Groups:
+    """Union-find."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self._parent = {name: name for name in names}
+
+    def root(self, name: str) -> str:
+        while self._parent[name] != name:
+            self._parent[name] = self._parent[self._parent[name]]
+            name = self._parent[name]
+        return name
+
+    def join(self, one: str, other: str) -> bool:
+        one, other = self.root(one), self.root(other)
+        self._parent[other] = one
+        return one != other
+
+
+def components(names: Iterable[str], edges: Iterable[tuple[str, str]]) -> list[list[str]]:
+    names = list(names)
+    groups = _Groups(names)
+    for edge in edges:
+        groups.join(*edge)
+    members: dict[str, list[str]] = {}
+    for name in names:
+        members.setdefault(groups.root(name), []).append(name)
+    return list(members.values())
+
+
+def capped_weights(variances: dict[str, float], cap: float) -> dict[str, float]:
+    """Inverse-variance weights that sum to 1, none above the cap unless equal weights are."""
+    cap = max(cap, 1 / len(variances))
+    weights: dict[str, float] = {}
+    left, precision = 1.0, sum(1 / variance for variance in variances.values())
+    for name in sorted(variances, key=variances.__getitem__):
+        weights[name] = min(cap, left / variances[name] / max(precision, 1 / variances[name]))
+        left -= weights[name]
+        precision -= 1 / variances[name]
+    return {name: max(weights[name], 1e-12) for name in variances}
+
+
+class Graph:
+    def __init__(self, site: Site) -> None:
+        self.site = site
+        self.clock_links = [link for link in site.links if link.to in site.clocks]
+        self.links_at: dict[str, list[Link]] = {name: [] for name in site.clocks}
+        self.neighbours: dict[str, list[str]] = {name: [] for name in site.clocks}
+        self.edges: list[tuple[str, str]] = []
+        for link in site.links:
+            self.links_at[link.at].append(link)
+            if link.to in site.clocks and link.to not in self.neighbours[link.at]:
+                self.neighbours[link.at].append(link.to)
+                self.neighbours[link.to].append(link.at)
+                self.edges.append((link.at, link.to))
+
+    @cached_property
+    def weights(self) -> dict[str, float]:
+        """The paper's q: each clock's share of the ensemble mean."""
+        clocks = self.site.clocks
+        if self.site.tracking.method != "allan":
+            return dict.fromkeys(clocks, 1 / len(clocks))
+        tau_s = WEIGHTING_TAU_S
+        variances = {
+            name: clock.noise.white_fm**2 / tau_s + clock.noise.random_walk_fm**2 * tau_s / 3
+            for name, clock in clocks.items()
+        }
+        return capped_weights(variances, self.site.sync.max_weight)
+
+    @cached_property
+    def long_term_weights(self) -> dict[str, float]:
+        """The weights that give the steadiest mean where random walk and ageing rule."""
+        variances = {name: clock.noise.filter_walk_fm**2 for name, clock in self.site.clocks.items()}
+        return capped_weights(variances, self.site.sync.max_weight)
+
+    def share(self, name: str, neighbour: str) -> float:
+        """How much of their flow `name` applies; 1 for equals.
+
+        q_i share_ij = q_j share_ji, so opposite flows leave the weighted mean alone.
+        """
+        return 2 * self.weights[neighbour] / (self.weights[name] + self.weights[neighbour])
+
+    @cached_property
+    def loop_closers(self) -> set[tuple[str, str]]:
+        """DMTD links whose whole cycles other links already decide."""
+        groups = _Groups(self.site.clocks)
+        plain_first = sorted(self.clock_links, key=lambda link: link.dmtd is not None)
+        return {(link.at, link.to) for link in plain_first if not groups.join(link.at, link.to) and link.dmtd}
+
+    def laplacian(self) -> Array:
+        """Dense, with each row scaled by that clock's shares."""
+        index = {name: number for number, name in enumerate(self.site.clocks)}
+        matrix = np.zeros((len(index), len(index)))
+        for name, row in index.items():
+            for neighbour in self.neighbours[name]:
+                matrix[row, index[neighbour]] = -self.share(name, neighbour)
+            matrix[row, row] = -matrix[row].sum()
+        return matrix
+
+    @cached_property
+    def largest_eigenvalue(self) -> float:
+        root = np.sqrt(list(self.weights.values()))
+        return float(np.linalg.eigvalsh(root[:, None] * self.laplacian() / root)[-1])
+
+    @cached_property
+    def _eigenvalue_bound(self) -> float:
+        """From degrees alone, so that it is cheap, and holds for whatever links remain after faults."""
+        degree = {name: sum(self.share(name, n) for n in names) for name, names in self.neighbours.items()}
+        return max((degree[one] + degree[other] for one, other in self.edges), default=1.0)
+
+    def is_stable(self, phase_gain: float, frequency_gain: float) -> bool:
+        strength = phase_gain * self.site.interval_s + 2 * frequency_gain
+        return (
+            phase_gain > 0
+            and frequency_gain > 0
+            and (self._eigenvalue_bound * strength < 4 or self.largest_eigenvalue * strength < 4)
+        )
+
+    @property
+    def designed_gain(self) -> tuple[float, float]:
+        bound = self._eigenvalue_bound
+        return _LOOP_GAIN[0] / bound / self.site.interval_s, _LOOP_GAIN[1] / bound
+
+    @property
+    def sync_gain(self) -> tuple[float, float]:
+        given = self.site.sync.gain
+        return (given[0], given[1]) if given else self.designed_gain
+
+    @property
+    def hold_gain(self) -> float:
+        """Per-epoch gain of the consensus on long-term frequency."""
+        return 0.5 / self._eigenvalue_bound

@@ -1,0 +1,162 @@
+"""Loads a site, and checks what no single key can show."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from clockchoir.broker.credentials import ROLES
+from clockchoir.site.catalog import PHASE_METER
+from clockchoir.site.document import apply_settings, read_toml, refusal, suggest, validate
+from clockchoir.site.gnss import ReceiverStatus
+from clockchoir.site.graph import Graph, components
+from clockchoir.site.links import Link
+from clockchoir.site.tables import Clock, Site
+
+MAX_NEIGHBOURS = 32
+_LOOPBACK = re.compile(r"://(127\.|localhost:|\[::1\])")
+
+
+def load_site(path: Path | str, settings: Iterable[str] = ()) -> Site:
+    """`settings` are `KEY=VALUE` overrides. Raises `ConfigError`, naming every problem found."""
+    document = read_toml(Path(path))
+    apply_settings(document, settings)
+    return parse_site(document, Path(path))
+
+
+def parse_site(document: dict[str, Any], path: Path = Path("site")) -> Site:
+    if isinstance(document.get("site"), str):
+        raise refusal(path, [f"this is a scenario; give its site file, {document['site']}, instead"])
+    site = validate(Site, document, path)
+    problems = [*_key_problems(site), *_link_problems(site), *_receiver_problems(site), *_port_problems(site)]
+    # The graph can only be built from links that make sense.
+    problems = problems or list(_graph_problems(site))
+    if problems:
+        raise refusal(path, problems)
+    return site
+
+
+def require_devices(site: Site, path: Path, *, ports: bool = True) -> None:
+    """Refuses ideal devices, which only `design` and `simulate` can use."""
+    devices: list[tuple[str, Clock | Link | ReceiverStatus]] = []
+    devices += [(f"clocks.{name}", clock) for name, clock in site.clocks.items()]
+    devices += [(f"links[{index}]", link) for index, link in enumerate(site.links)]
+    devices += [(f"receivers.{name}.status", rx.status) for name, rx in site.receivers.items() if rx.status]
+    problems = []
+    for key, device in devices:
+        if device.model is None:
+            problems.append(f"{key}.model is missing; an ideal device serves only design and simulate")
+        elif ports and not device.port and device.model != PHASE_METER:
+            problems.append(f"{key}.port is missing; add the port that it is plugged into")
+    if problems:
+        raise refusal(path, problems)
+
+
+def _key_problems(site: Site) -> Iterator[str]:
+    period_s = site.tracking.period_s
+    if period_s is not None and abs(period_s - site.period_s) > 1e-9 * period_s:
+        yield (
+            f"tracking.period_s is {period_s:g}; it must be a whole number of intervals "
+            f"({site.interval_s:g} s), such as {site.period_s:g}"
+        )
+    for name, clock in site.clocks.items():
+        if not clock.noise.white_fm:
+            yield f"clocks.{name}.white_fm is missing; give its Allan deviation at 1 s, or a model"
+        # A clock that had a role's name would have its rights too.
+        if name in ROLES:
+            yield f"clocks.{name}: the broker knows {', '.join(ROLES)} as roles; choose another name"
+    for name, receiver in site.receivers.items():
+        if name in site.clocks:
+            yield f"receivers.{name}: a clock has this name too; rename one"
+        if receiver.wander_s and not receiver.wander_time_s:
+            yield f"receivers.{name}.wander_time_s is missing; give the time over which it wanders"
+
+
+def _link_problems(site: Site) -> Iterator[str]:
+    seen: dict[tuple[str, str], int] = {}
+    meters: dict[str, int] = {}
+    for index, link in enumerate(site.links):
+        key = f"links[{index}]"
+        if link.at not in site.clocks:
+            yield f"{key}.at is {link.at!r}, which is not a clock; {suggest(link.at, list(site.clocks))}"
+        if link.to not in site.clocks and link.to not in site.receivers:
+            names = [*site.clocks, *site.receivers]
+            yield f"{key}.to is {link.to!r}, which is no clock or receiver; {suggest(link.to, names)}"
+        if link.at == link.to:
+            yield f"{key} joins {link.at} to itself; change `to`"
+        if seen.setdefault((link.at, link.to), index) != index:
+            yield f"{key} repeats links[{seen[link.at, link.to]}]; remove it, or read it at the other end"
+        if link.dmtd and link.to in site.receivers:
+            yield f"{key}.dmtd: a DMTD cannot tell a receiver's time, only its carrier phase; use its 1PPS"
+        if link.rms_noise_s > 1e-3:
+            yield f"{key}.noise_s is {link.rms_noise_s:g}; give it in seconds, at most 0.001"
+        between_readings_s = 1 / link.dmtd.beat_hz if link.dmtd else 1.0
+        if link.model and site.interval_s < between_readings_s:
+            yield f"interval_s is {site.interval_s:g}, but {key} reads only every {between_readings_s:g} s"
+        if link.is_phase_meter and link.to in site.clocks:
+            yield f"{key}.model: a phase_meter serves only a link to a receiver; give this link a counter"
+        elif link.is_phase_meter and meters.setdefault(link.at, index) != index:
+            yield f"{key}.model: links[{meters[link.at]}] has {link.at}'s only 1PPS input; use a counter here"
+
+
+def _receiver_problems(site: Site) -> Iterator[str]:
+    links = Counter(link.to for link in site.links)
+    for name, receiver in site.receivers.items():
+        if not links[name]:
+            yield f'receivers.{name} has no link; add [[links]] with at = "CLOCK" and to = "{name}"'
+        elif links[name] > 1 and receiver.status and not receiver.status.serves_many:
+            yield (
+                f"receivers.{name}.status: {links[name]} agents cannot share one {receiver.status.model} "
+                'port; serve it with gpsd and set model = "gpsd", or keep one link to this receiver'
+            )
+
+
+def _port_problems(site: Site) -> Iterator[str]:
+    uses = [(f"clocks.{name}.port", clock.host, clock.port) for name, clock in site.clocks.items()]
+    uses += [
+        (f"links[{index}].port", site.clocks[link.at].host, link.port)
+        for index, link in enumerate(site.links)
+        if link.at in site.clocks
+    ]
+    shared = set()
+    for link in site.links:
+        if (
+            link.at in site.clocks
+            and link.to in site.receivers
+            and (status := site.receivers[link.to].status)
+        ):
+            uses.append((f"receivers.{link.to}.status.port", site.clocks[link.at].host, status.port))
+            if status.serves_many:
+                shared.add(uses[-1][0])
+    first_use: dict[tuple[str, str], str] = {}
+    for key, host, port in uses:
+        if port:
+            is_remote = "://" in port and not _LOOPBACK.search(port)
+            place = ("", port) if is_remote else (host, os.path.normpath(port))
+            if first_use.setdefault(place, key) != key and not {key, first_use[place]} <= shared:
+                yield (
+                    f"{key} is {port!r}, and so is {first_use[place]}; give each device its own port, "
+                    "or set clocks.NAME.host if they are on different computers"
+                )
+
+
+def _graph_problems(site: Site) -> Iterator[str]:
+    graph = Graph(site)
+    groups = components(site.clocks, graph.edges)
+    if len(groups) > 1:
+        yield (
+            f"links: the graph is not connected: nothing joins {', '.join(groups[1][:8])} to "
+            f"{', '.join(groups[0][:8])}; add a link between them"
+        )
+    for name, count in Counter(name for edge in graph.edges for name in edge).items():
+        if count > MAX_NEIGHBOURS:
+            yield f"links: {name} has {count} neighbours and may have {MAX_NEIGHBOURS}; spread the links"
+    if site.sync.gain and not graph.is_stable(*site.sync.gain):
+        designed = ", ".join(f"{value:.3g}" for value in graph.designed_gain)
+        yield (
+            f"sync.gain is {site.sync.gain}, which is unstable: both must be above 0, and "
+            f"{graph.largest_eigenvalue:.4g} * (gain[0] * interval_s + 2 * gain[1]) below 4; "
+            f"remove the key to use [{designed}]"
+        )

@@ -1,0 +1,144 @@
+"""The site file: what the services know of the bench. docs/site-file.md describes each key."""
+
+import zlib
+from functools import cached_property
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from clockchoir.model import ClockNoise
+from clockchoir.site.catalog import CLOCK_MODELS, ClockModel
+from clockchoir.site.gnss import ReceiverStatus
+from clockchoir.site.links import Link
+from clockchoir.site.mqtt import Mqtt
+from clockchoir.site.schema import Name, NonNegative, Positive, Table, one_of
+from clockchoir.site.web import Web
+
+MAX_CLOCKS = 2000
+MAX_RECEIVERS = 32
+DEFAULT_PERIOD_S = 10.0
+
+Method = Literal["allan", "h2", "edge", "off"]
+# The upper limits catch a figure given in nanoseconds or parts per billion.
+Fractional = Annotated[float, Field(ge=0, le=1e-6)]
+Spread = Annotated[float, Field(ge=0, le=1e-3)]
+Offset = Annotated[float, Field(gt=-0.5, lt=0.5)]
+
+
+class Sync(Table):
+    gain: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
+    """The paper's F: per second on phase, then on frequency. Designed when absent."""
+    max_weight: Annotated[float, Field(gt=0, le=1)] = 0.99
+    """Under `allan`, the largest share of the mean that one clock may have."""
+    max_slew: Annotated[float, Field(ge=1e-12, le=1e-6)] = 1e-8
+    """The largest frequency offset used to remove a time offset."""
+    max_slew_offset_s: Annotated[float, Field(ge=1e-7, le=0.5)] = 50e-6
+    """Larger offsets are not slewed."""
+
+
+class Tracking(Table):
+    method: Method = "allan"
+    period_s: Annotated[float, Field(gt=0, le=1e6)] | None = None
+    """Time between corrections, a whole number of intervals. About 10 s when absent."""
+    time_weight: Annotated[float, Field(ge=0, le=1)] = 0.0
+    """Under `allan`: 0 seeks the least Allan deviation, 1 the least time error."""
+    standoff_s: NonNegative = 86_400.0
+    """How long all receivers may disagree with the clocks before they are believed. 0 is never."""
+
+
+class Clock(Table):
+    model: Annotated[str, one_of(CLOCK_MODELS)] | None = None
+    port: str | None = None
+    host: str = ""
+    """Any label for the computer that the clock is on. Ports may repeat between hosts."""
+    white_fm: Annotated[float, Field(ge=1e-17, le=1e-6)] | None = None
+    random_walk_fm: Fractional | None = None
+    aging_per_day: Fractional | None = None
+    max_steer: Annotated[float, Field(gt=0, le=1e-5)] = 1e-7
+    """The agent never steers further than this, nor than the model allows."""
+    align_pps: bool = False
+    """A pulse is wired to the clock's 1PPS input, and the agent may move the output on to it."""
+
+    @property
+    def device(self) -> ClockModel | None:
+        """None for an ideal clock."""
+        return CLOCK_MODELS[self.model] if self.model else None
+
+    @cached_property
+    def noise(self) -> ClockNoise:
+        def figure(key: str) -> float:
+            given = getattr(self, key)
+            return float(getattr(self.device, key, 0.0) if given is None else given)
+
+        return ClockNoise(figure("white_fm"), figure("random_walk_fm"), figure("aging_per_day"))
+
+
+class Receiver(Table):
+    white_fm: Fractional = 0.0
+    random_walk_fm: Fractional = 0.0
+    offset_s: Offset = 0.0
+    """How far its pulse is known to be ahead of true time."""
+    offset_uncertainty_s: Spread = 5e-9
+    """1σ of what `offset_s` leaves unknown."""
+    jitter_s: Spread = 0.0
+    wander_s: Spread = 0.0
+    wander_time_s: NonNegative = 0.0
+    status: ReceiverStatus | None = None
+    """Without it, every pulse is used."""
+
+
+class Storage(Table):
+    directory: str | None = None
+    """Where state and recordings go, relative to the site file."""
+    keep_days: Annotated[int, Field(ge=0, le=36_500)] = 30
+    """Days of recordings to keep. 0 records nothing."""
+
+
+class RigTime(Table):
+    """Written by `clockchoir rig`, so that services share its faster time."""
+
+    speed: Annotated[float, Field(gt=0, le=1000)]
+    start_unix_s: Positive
+
+
+class Site(Table):
+    name: Name
+    interval_s: Annotated[float, Field(ge=0.01, le=3600)] = 1.0
+    mqtt: Mqtt = Mqtt()
+    web: Web = Web()
+    sync: Sync = Sync()
+    tracking: Tracking = Tracking()
+    clocks: Annotated[dict[Name, Clock], Field(min_length=1, max_length=MAX_CLOCKS)]
+    receivers: Annotated[dict[Name, Receiver], Field(max_length=MAX_RECEIVERS)] = {}
+    links: list[Link] = []
+    storage: Storage = Storage()
+    rig: RigTime | None = None
+
+    @property
+    def period_epochs(self) -> int:
+        """The paper's s."""
+        return max(1, round((self.tracking.period_s or DEFAULT_PERIOD_S) / self.interval_s))
+
+    @property
+    def period_s(self) -> float:
+        return self.period_epochs * self.interval_s
+
+    @property
+    def steers_to_gnss(self) -> bool:
+        return bool(self.receivers) and self.tracking.method != "off"
+
+    @cached_property
+    def slew_limit(self) -> float:
+        """A slew to the neighbours and one to GNSS may add up, and must leave room for frequency error."""
+        ranges = [min(c.max_steer, c.device.steer_range) for c in self.clocks.values() if c.device]
+        return min([self.sync.max_slew, *(steer_range / 3 for steer_range in ranges)])
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Equal on hosts whose site files agree in all that steering depends on."""
+        local = {"__all__": {"port", "host"}}
+        text = self.model_dump_json(
+            include={"name", "interval_s", "sync", "tracking", "clocks", "receivers", "links"},
+            exclude={"clocks": local, "links": local, "receivers": {"__all__": {"status"}}},
+        )
+        return f"{zlib.crc32(text.encode()):08x}"

@@ -1,0 +1,66 @@
+import json
+
+import pytest
+
+from clockchoir.runtime.recording import Recorder
+from clockchoir.site.loading import parse_site
+
+DAY = 86_400
+MARCH_1 = 20_513 * DAY
+
+
+def recorder(folder, name="a", keep_days=30):
+    site = {"name": "lab", "clocks": {"a": {"white_fm": 1e-10}}, "storage": {"keep_days": keep_days}}
+    return Recorder(folder, parse_site(site), name)
+
+
+def rows(*times_s):
+    return [{"time_s": float(time_s), "mode": "tracking", "x_s": 2.75e-7} for time_s in times_s]
+
+
+def names(folder):
+    return sorted(path.name for path in folder.iterdir())
+
+
+def test_a_new_file_with_its_own_heading_starts_at_midnight_utc(tmp_path):
+    recorder(tmp_path).write(rows(MARCH_1 - 1, MARCH_1, MARCH_1 + 1))
+    heading = "# clockchoir-recording version=1 site=lab service=a interval_s=1\ntime_s,mode,x_s\n"
+    assert (tmp_path / "a.2026-02-28.csv").read_text() == heading + "1772323199.0,tracking,2.75e-07\n"
+    assert (tmp_path / "a.2026-03-01.csv").read_text() == (
+        heading + "1772323200.0,tracking,2.75e-07\n1772323201.0,tracking,2.75e-07\n"
+    )
+
+
+def test_it_keeps_today_and_keep_days_more_and_only_deletes_its_own(tmp_path):
+    recorder(tmp_path, "a-2").write(rows(MARCH_1))
+    (tmp_path / "a.2026-02-01.csv.gz").touch()
+    recorder(tmp_path, keep_days=2).write(rows(*(MARCH_1 + day * DAY for day in range(5))))
+    kept = [f"a.2026-03-0{day}.csv" for day in (3, 4, 5)]
+    assert names(tmp_path) == ["a-2.2026-03-01.csv", "a.2026-02-01.csv.gz", *kept]
+
+
+def test_a_host_clock_years_ahead_does_not_wipe_the_record(tmp_path):
+    recorder(tmp_path, keep_days=2).write(rows(MARCH_1, MARCH_1 + DAY, MARCH_1 + 5000 * DAY))
+    assert len(names(tmp_path)) == 3
+
+
+@pytest.mark.parametrize("tail", [b"1772323202.0,tracking,2.75e-0", b"\0" * 4096])
+def test_a_restart_drops_a_cut_line(tmp_path, tail):
+    recorder(tmp_path).write(rows(MARCH_1))
+    path = tmp_path / "a.2026-03-01.csv"
+    whole = path.read_bytes()
+    path.write_bytes(whole + tail)
+    recorder(tmp_path).write(rows(MARCH_1))
+    assert path.read_bytes() == whole + whole
+
+
+def test_stability_reads_it_across_midnight_a_restart_and_an_empty_cell(tmp_path, cli):
+    # A parabola's Allan deviation is its second derivative times tau over the root of 2.
+    written = [{"time_s": MARCH_1 + n, "mode": "tracking", "x_s": 1e-12 * n**2 / 2} for n in range(-100, 100)]
+    written[30]["x_s"] = None
+    recorder(tmp_path).write(written[:150])
+    recorder(tmp_path).write([{"time_s": row["time_s"], "new": 1, **row} for row in written[155:]])
+    outcome = cli("stability", *tmp_path.iterdir(), "--column", "x_s", "--taus", "1,10", "--json")
+    result = json.loads(outcome.out)
+    assert result["missing"] == 6
+    assert result["value"] == pytest.approx([1e-12 / 2**0.5, 1e-11 / 2**0.5], rel=1e-9, abs=0)
