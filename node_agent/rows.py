@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 
 from clockchoir.runtime.recording import Row
-from node_agent.core import NodeCore
-from node_agent.links import Reading
+from node_agent.control.core import NodeCore
+from node_agent.control.links import Reading
 
 
 def agent_row(

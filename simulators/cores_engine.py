@@ -14,9 +14,9 @@ from clockchoir.protocol.messages import UNKNOWN_BOUND_S, Broadcast, Estimate
 from clockchoir.protocol.modes import Event
 from clockchoir.runtime.state import SAVE_EVERY_EPOCHS
 from clockchoir.site.graph import Graph
-from node_agent.core import NodeCore
-from node_agent.links import Reading
-from node_agent.saved import SavedNode
+from node_agent.control.core import NodeCore
+from node_agent.control.links import Reading
+from node_agent.control.saved import SavedNode
 from simulators.network import Network, Parcel
 from simulators.noise import stream
 from simulators.run import Run

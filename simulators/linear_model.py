@@ -16,7 +16,7 @@ from clockchoir.estimation.filters import PhaseModel, edge_model
 from clockchoir.model import Array
 from clockchoir.site.graph import Graph
 from clockchoir.site.tables import Site
-from node_agent.law import HOLD_ANCHOR
+from node_agent.control.law import HOLD_ANCHOR
 from simulators.linear_filter import System
 
 

@@ -12,8 +12,8 @@ from drivers.ports import PortBusyError
 from node_agent.commissioning.estimation import FEWEST_READINGS, SETTLE_S, fit
 from node_agent.commissioning.messages import MAX_TEXT, Answer, Device, Order, Task
 from node_agent.commissioning.stepped_clock import Say, SteppedClock
-from node_agent.counter_reader import PHASE_POLL_S
-from node_agent.link_inputs import LinkInputs
+from node_agent.devices.counter_reader import PHASE_POLL_S
+from node_agent.devices.link_inputs import LinkInputs
 
 _FIRST_READINGS_S = 45.0
 """A TICC takes 15 s to boot."""

@@ -16,7 +16,7 @@ import sys
 import clockchoir_cli.agent
 from clockchoir.site.graph import Graph
 from clockchoir.site.loading import parse_site
-from node_agent.core import NodeCore
+from node_agent.control.core import NodeCore
 clocks = {"a": {"model": "sa45s"}, "b": {"model": "sa45s"}}
 site = parse_site({"name": "x", "clocks": clocks, "links": [{"at": "a", "to": "b"}]})
 core = NodeCore(Graph(site), "a", 0, 0)

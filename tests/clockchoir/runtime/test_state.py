@@ -6,8 +6,8 @@ import pytest
 from clockchoir.design import design_site
 from clockchoir.runtime.state import StateError, StateFile
 from clockchoir.site.graph import Graph
-from node_agent.core import NodeCore
-from node_agent.saved import SavedNode
+from node_agent.control.core import NodeCore
+from node_agent.control.saved import SavedNode
 from supervisor.core import SupervisorCore
 from supervisor.saved import SavedSupervisor
 from tests.benches import bench

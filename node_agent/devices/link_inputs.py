@@ -4,9 +4,9 @@ from collections import Counter
 
 from clockchoir.runtime.timebase import Timebase
 from clockchoir.site.tables import Site
-from node_agent.counter_reader import CounterReader
-from node_agent.links import Reading
-from node_agent.receiver_gate import ReceiverReader
+from node_agent.control.links import Reading
+from node_agent.devices.counter_reader import CounterReader
+from node_agent.devices.receiver_gate import ReceiverReader
 
 
 class LinkInputs:

@@ -16,8 +16,8 @@ from clockchoir.protocol.messages import STALE_EPOCHS, Edge, Estimate
 from clockchoir.protocol.modes import Journal, LinkState, NodeMode
 from clockchoir.site.graph import Graph
 from clockchoir.site.links import Link
-from node_agent.neighbour import Neighbour
-from node_agent.sign import SignCheck
+from node_agent.control.neighbour import Neighbour
+from node_agent.control.sign import SignCheck
 
 AGREEMENT_S = 5e-9
 AGREEMENT_EPOCHS = 10

@@ -16,9 +16,9 @@ from clockchoir.runtime.timebase import Timebase
 from clockchoir.site.gnss import STATUS_MODELS, ReceiverStatus
 from clockchoir.site.tables import Site
 from drivers.gnss import Fix, Interference, Level, PulseError, make_parser
-from node_agent import receiver_gate
-from node_agent.links import Reading
-from node_agent.receiver_gate import ReceiverGate, ReceiverReader
+from node_agent.control.links import Reading
+from node_agent.devices import receiver_gate
+from node_agent.devices.receiver_gate import ReceiverGate, ReceiverReader
 from simulators.emulators.gnss import GNSS_EMULATORS, GnssSwitches, receiver_pulse
 from simulators.emulators.line import EmulatedLine
 from tests.drivers.gnss.streams import M8T_PULSE, capture, connected, gap_capture, parse

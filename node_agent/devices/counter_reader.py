@@ -9,7 +9,7 @@ from clockchoir.protocol.messages import STALE_EPOCHS
 from clockchoir.runtime.timebase import Timebase
 from clockchoir.site.links import Link
 from drivers import Counter, Measurement, open_counter
-from node_agent.links import Reading
+from node_agent.control.links import Reading
 
 REOPEN_S = 1.0
 PHASE_POLL_S = 0.3

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from clockchoir.protocol.modes import Journal, NodeMode
 from clockchoir.site.tables import Clock
-from node_agent.fitness import Fitness
-from node_agent.steering import Steering
+from node_agent.control.fitness import Fitness
+from node_agent.control.steering import Steering
 
 
 def drive(steering, wanted):

@@ -18,15 +18,15 @@ from clockchoir.protocol.modes import NODE_TRANSITIONS, Journal, LinkState, Mach
 from clockchoir.protocol.senders import Senders
 from clockchoir.site.graph import Graph
 from clockchoir.site.tables import Clock
-from node_agent.correction import Correction
-from node_agent.fitness import Fitness
-from node_agent.law import SyncLaw
-from node_agent.links import Links, Reading
-from node_agent.membership import Membership
-from node_agent.neighbour import Neighbour
-from node_agent.saved import SavedNode
-from node_agent.sign import SignCheck
-from node_agent.steering import Steering
+from node_agent.control.correction import Correction
+from node_agent.control.fitness import Fitness
+from node_agent.control.law import SyncLaw
+from node_agent.control.links import Links, Reading
+from node_agent.control.membership import Membership
+from node_agent.control.neighbour import Neighbour
+from node_agent.control.saved import SavedNode
+from node_agent.control.sign import SignCheck
+from node_agent.control.steering import Steering
 
 MAX_PROBATION_S = 3000.0
 _RECEIVER_SIGN_LAG_EPOCHS = 12

@@ -13,8 +13,8 @@ from clockchoir.errors import DeviceError
 from clockchoir.runtime.timebase import Timebase
 from clockchoir.site.gnss import ReceiverStatus
 from drivers.gnss import Fix, Interference, Level, PulseError, Report, StatusLink, open_status
-from node_agent.counter_reader import REOPEN_S
-from node_agent.links import Reading
+from node_agent.control.links import Reading
+from node_agent.devices.counter_reader import REOPEN_S
 
 _UNRENEWED_S = 120.0
 """A fault lapses if the message that told of it is not sent for this long."""

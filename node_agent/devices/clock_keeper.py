@@ -8,8 +8,8 @@ from clockchoir.errors import DeviceError
 from clockchoir.runtime.timebase import Timebase
 from clockchoir.site.tables import Clock as ClockEntry
 from drivers import Clock, ClockState, open_clock
-from node_agent.core import NodeCore
-from node_agent.counter_reader import PHASE_POLL_S, REOPEN_S, CounterReader
+from node_agent.control.core import NodeCore
+from node_agent.devices.counter_reader import PHASE_POLL_S, REOPEN_S, CounterReader
 
 _PARKING_S = 3.0
 

@@ -12,8 +12,8 @@ from clockchoir.estimation.innovations import Guards
 from clockchoir.protocol.messages import STALE_EPOCHS, Broadcast, timescale_of
 from clockchoir.protocol.modes import Journal, LinkState, Machine, NodeMode
 from clockchoir.site.tables import Site
-from node_agent.links import AGREEMENT_EPOCHS, AGREEMENT_S
-from node_agent.neighbour import Neighbour, View
+from node_agent.control.links import AGREEMENT_EPOCHS, AGREEMENT_S
+from node_agent.control.neighbour import Neighbour, View
 
 _FOUND_ALONE_EPOCHS = 60
 _SETTLE_EPOCHS = 15

@@ -8,10 +8,10 @@ from clockchoir.runtime.timebase import Timebase
 from clockchoir.site.graph import Graph
 from clockchoir.site.loading import parse_site, require_devices
 from drivers import ClockState, Measurement
-from node_agent import clock_keeper
-from node_agent.core import NodeCore
-from node_agent.counter_reader import CounterReader
-from node_agent.steer_range import RangeWatch
+from node_agent.control.core import NodeCore
+from node_agent.control.steer_range import RangeWatch
+from node_agent.devices import clock_keeper
+from node_agent.devices.counter_reader import CounterReader
 from simulators.cores_engine import CoresEngine
 from simulators.linear_engine import LinearEngine
 from tests.benches import bench, scenario

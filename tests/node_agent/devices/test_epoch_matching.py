@@ -2,7 +2,7 @@ import pytest
 
 from clockchoir.runtime.timebase import Timebase
 from drivers import Measurement
-from node_agent.counter_reader import CounterReader
+from node_agent.devices.counter_reader import CounterReader
 from tests.benches import bench
 
 

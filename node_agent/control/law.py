@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from clockchoir.estimation.innovations import Guards
 from clockchoir.model import clamp
 from clockchoir.site.graph import Graph
-from node_agent.neighbour import Neighbour, View
+from node_agent.control.neighbour import Neighbour, View
 
 HOLD_ANCHOR = 1e-3
 """Per-epoch pull of `hold` towards the real steer, which undoes what lost messages do to its mean."""

@@ -1,0 +1,1 @@
+"""One clock's controller, without I/O. Start at `core.py`."""

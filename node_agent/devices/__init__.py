@@ -1,0 +1,1 @@
+"""The tasks that keep ports open and date readings."""
