@@ -15,7 +15,7 @@ from clockchoir.protocol import messages
 from clockchoir.site.schema import NAME_PATTERN, Name
 from clockchoir.site.tables import Site
 from clockchoir_cli.options import make_folder
-from supervisor.overview import Overview
+from supervisor.monitoring.overview import Overview
 
 MODELS: dict[str, type[BaseModel]] = {"site": Site, "overview": Overview}
 MODELS |= {

@@ -19,8 +19,8 @@ from clockchoir.site.loading import load_site
 from clockchoir.site.tables import Site
 from clockchoir_cli.options import add_site, positive
 from clockchoir_cli.report.text import Section, counted, offset
-from supervisor.overview import NEEDS_ATTENTION, Grade, Overview, State
-from supervisor.watch import RemoteWatch
+from supervisor.monitoring.overview import NEEDS_ATTENTION, Grade, Overview, State
+from supervisor.monitoring.watch import RemoteWatch
 
 EXIT_CODES = {
     State.OK: 0,

@@ -19,13 +19,13 @@ from clockchoir.protocol.messages import STALE_EPOCHS, UNKNOWN_BOUND_S, Broadcas
 from clockchoir.protocol.modes import EnsembleMode, Journal, NodeMode, ReceiverState
 from clockchoir.protocol.senders import Senders
 from clockchoir.site.graph import Graph
-from supervisor.estimator import Estimator, Step
-from supervisor.gnss import Gnss
-from supervisor.methods import METHODS, Method
-from supervisor.planner import Planner
-from supervisor.roster import Roster
+from supervisor.ensemble.roster import Roster
+from supervisor.ensemble.tracks import Applied
 from supervisor.saved import SavedSupervisor
-from supervisor.tracks import Applied
+from supervisor.tracking.estimator import Estimator, Step
+from supervisor.tracking.gnss import Gnss
+from supervisor.tracking.methods import METHODS, Method
+from supervisor.tracking.planner import Planner
 
 BOUND_SIGMAS = 3.7
 _BOUND_AFTER_EPOCHS = 30

@@ -22,11 +22,11 @@ from clockchoir.runtime.service import STATUS_EVERY_S, Service
 from clockchoir.site.graph import Graph
 from clockchoir.site.tables import Site
 from supervisor.core import SupervisorCore
+from supervisor.monitoring.history import History
+from supervisor.monitoring.server import WebServer
+from supervisor.monitoring.watch import Watch
 from supervisor.rows import supervisor_row
 from supervisor.saved import SavedSupervisor
-from supervisor.watch import Watch
-from supervisor.web.history import History
-from supervisor.web.server import WebServer
 
 # Listens this long before it speaks, in case another supervisor is at work.
 _LISTEN_EPOCHS = 6

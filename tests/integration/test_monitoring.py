@@ -14,15 +14,15 @@ import pytest
 import tomli_w
 from jsonschema import validate
 from playwright.async_api import async_playwright, expect
+from tests.supervisor.test_web import fetch, promtool, samples
 
 from clockchoir.broker.link import connect, publish
 from clockchoir.protocol.messages import Note, Topics
 from clockchoir.site.loading import load_site
-from supervisor.web.server import MAX_CONNECTIONS
+from supervisor.monitoring.server import MAX_CONNECTIONS
 from tests.benches import bench, site_document
 from tests.integration.conftest import PATIENCE_S, tool
 from tests.statuses import agent_statuses, broadcast, supervisor_status
-from tests.supervisor.test_web import fetch, promtool, samples
 
 SCHEMAS = Path(__file__).resolve().parents[2] / "docs/schemas"
 TOPICS = Topics("bench")

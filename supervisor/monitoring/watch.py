@@ -17,7 +17,7 @@ from clockchoir.protocol.messages import AgentStatus, Broadcast, Note, Superviso
 from clockchoir.runtime.service import STATUS_EVERY_S
 from clockchoir.runtime.timebase import Timebase
 from clockchoir.site.tables import Site
-from supervisor.overview import Happening, Missing, Overview, Report, State, survey
+from supervisor.monitoring.overview import Happening, Missing, Overview, Report, State, survey
 
 EVENTS_KEPT = 200
 LONGEST_PROOF_S = 10.0

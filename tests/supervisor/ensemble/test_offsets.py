@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from supervisor.offsets import OffsetSolver
+from supervisor.ensemble.offsets import OffsetSolver
 
 
 @pytest.mark.parametrize("count", [1, 2, 5, 200])

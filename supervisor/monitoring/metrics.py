@@ -8,7 +8,7 @@ from prometheus_client.registry import Collector
 
 from clockchoir.model import DAY_S
 from clockchoir.protocol.modes import EnsembleMode, NodeMode, ReceiverState
-from supervisor.overview import NEEDS_ATTENTION, Absence, Overview, State
+from supervisor.monitoring.overview import NEEDS_ATTENTION, Absence, Overview, State
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 # Statuses leave out a count of zero, but increase() cannot see the step to a series' first value.

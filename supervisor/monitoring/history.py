@@ -9,7 +9,7 @@ from clockchoir.protocol.messages import UNKNOWN_BOUND_S, Broadcast
 from clockchoir.protocol.modes import EnsembleMode, ReceiverState
 from clockchoir.site.tables import Site
 from supervisor.core import SupervisorCore
-from supervisor.web.allan import RunningAllan
+from supervisor.monitoring.allan import RunningAllan
 
 POINTS = 300
 STRIDES = (1, 12, 288, 8640)

@@ -24,10 +24,10 @@ from clockchoir.protocol.messages import Broadcast, Note, SupervisorStatus
 from clockchoir.runtime.service import log
 from clockchoir.site.tables import Site
 from supervisor.core import SupervisorCore
-from supervisor.watch import Watch
-from supervisor.web import metrics
-from supervisor.web.history import POINTS, STRIDES, History
-from supervisor.web.layout import layout
+from supervisor.monitoring import metrics
+from supervisor.monitoring.history import POINTS, STRIDES, History
+from supervisor.monitoring.layout import layout
+from supervisor.monitoring.watch import Watch
 
 MAX_CONNECTIONS = 32
 MAX_CONNECTIONS_PER_S = 50

@@ -5,10 +5,10 @@ from clockchoir.model import clamp
 from clockchoir.protocol.messages import STALE_EPOCHS, Plan
 from clockchoir.protocol.modes import ENSEMBLE_TRANSITIONS, EnsembleMode, Journal, Machine
 from clockchoir.site.tables import Site
-from supervisor.estimator import Step
-from supervisor.gnss import Gnss
-from supervisor.methods import Method
 from supervisor.saved import SavedSupervisor
+from supervisor.tracking.estimator import Step
+from supervisor.tracking.gnss import Gnss
+from supervisor.tracking.methods import Method
 
 _ACQUIRE_EPOCHS = 8
 """Time constant of the first approach."""

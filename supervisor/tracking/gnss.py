@@ -7,11 +7,11 @@ from clockchoir.estimation.innovations import Guards
 from clockchoir.model import DAY_S
 from clockchoir.protocol.messages import STALE_EPOCHS
 from clockchoir.protocol.modes import Journal, ReceiverState
-from supervisor.estimator import Estimator, Step
-from supervisor.roster import Roster
+from supervisor.ensemble.roster import Roster
+from supervisor.ensemble.tracks import Applied
 from supervisor.saved import SavedSupervisor
-from supervisor.sources import LOST_EPOCHS, Source
-from supervisor.tracks import Applied
+from supervisor.tracking.estimator import Estimator, Step
+from supervisor.tracking.sources import LOST_EPOCHS, Source
 
 _PROVEN_EPOCHS = 120
 _CABLE_S = 250e-9

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from simulators.cores_engine import CoresEngine
-from supervisor.web.allan import RunningAllan
-from supervisor.web.history import POINTS, History
-from supervisor.web.layout import layout
+from supervisor.monitoring.allan import RunningAllan
+from supervisor.monitoring.history import POINTS, History
+from supervisor.monitoring.layout import layout
 from tests.benches import CSAC, RECEIVER, bench, scenario
 
 

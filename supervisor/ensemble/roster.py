@@ -7,8 +7,8 @@ from clockchoir.estimation.innovations import Guards
 from clockchoir.protocol.messages import STALE_EPOCHS, timescale_of
 from clockchoir.protocol.modes import Journal, LinkState
 from clockchoir.site.graph import Graph, components
-from supervisor.offsets import OffsetSolver
-from supervisor.tracks import Applied, Track
+from supervisor.ensemble.offsets import OffsetSolver
+from supervisor.ensemble.tracks import Applied, Track
 
 DETACH_EPOCHS = 60
 # After an outage the agents come back one by one, and are worth waiting for.

@@ -20,14 +20,14 @@ from clockchoir.errors import ConfigError
 from clockchoir.protocol.messages import Topics
 from clockchoir.runtime.timebase import Timebase
 from clockchoir.site.web import Web
-from supervisor.watch import Watch
-from supervisor.web import metrics
-from supervisor.web.server import MAX_CONNECTIONS, WebServer
+from supervisor.monitoring import metrics
+from supervisor.monitoring.server import MAX_CONNECTIONS, WebServer
+from supervisor.monitoring.watch import Watch
 from tests.benches import bench
 from tests.integration.conftest import PATIENCE_S, tool
 from tests.statuses import agent_statuses, supervisor_status
 
-MONITORING = Path(__file__).resolve().parents[2] / "deploy/monitoring"
+MONITORING = Path(__file__).resolve().parents[3] / "deploy/monitoring"
 
 
 async def until(condition):

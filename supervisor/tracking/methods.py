@@ -4,10 +4,10 @@ from clockchoir.estimation.ensemble_model import FREQUENCY, EnsembleModel
 from clockchoir.estimation.filters import PhaseFilter
 from clockchoir.protocol.modes import ReceiverState
 from clockchoir.site.tables import Site
-from supervisor.estimator import Step
-from supervisor.gnss import Gnss
-from supervisor.roster import Roster
-from supervisor.tracks import Applied
+from supervisor.ensemble.roster import Roster
+from supervisor.ensemble.tracks import Applied
+from supervisor.tracking.estimator import Step
+from supervisor.tracking.gnss import Gnss
 
 
 class Method:

@@ -8,7 +8,7 @@ import pytest
 from clockchoir.broker.link import BrokerLink
 from clockchoir.protocol.messages import AgentStatus, LinkStatus, Note, ReceiverStatus, Topics
 from clockchoir.protocol.modes import EnsembleMode, LinkState, NodeMode, ReceiverState
-from supervisor.watch import EVENTS_KEPT, RemoteWatch
+from supervisor.monitoring.watch import EVENTS_KEPT, RemoteWatch
 from tests.benches import bench
 from tests.statuses import agent_statuses, broadcast, supervisor_status
 
@@ -43,7 +43,7 @@ class Scene:
 @pytest.fixture
 def monotonic(monkeypatch):
     clock = SimpleNamespace(now_s=0.0, monotonic=lambda: clock.now_s)
-    monkeypatch.setattr("supervisor.watch.time", clock)
+    monkeypatch.setattr("supervisor.monitoring.watch.time", clock)
     return clock
 
 

@@ -1,0 +1,1 @@
+"""Who votes, and each clock's offset from the mean."""

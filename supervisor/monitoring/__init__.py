@@ -1,0 +1,1 @@
+"""What an operator sees: the overview, the page and the metrics."""

@@ -1,1 +1,0 @@
-"""The supervisor's read-only page and metrics."""
