@@ -22,8 +22,8 @@ from clockchoir.characterize import Characterization, Figure, FreeLink, characte
 from clockchoir.characterize.search import CONFIDENCE
 from clockchoir.site.loading import parse_site
 from clockchoir.site.tables import Site
-from simulators.scenario import Scenario, ScenarioFile
-from simulators.world import World
+from simulators.world.phases import World
+from simulators.world.scenario import Scenario, ScenarioFile
 
 WHITE_FM, WALK_FM, AGING_PER_DAY = 1e-10, 3e-14, 3e-11
 COUNTER_S, JITTER_S, WANDER_S = 85e-12, 3.6e-9, 12e-9

@@ -28,11 +28,11 @@ from clockchoir_cli.options import add_settings
 from clockchoir_cli.report.forecast import with_tracking
 from clockchoir_cli.report.progress import progress
 from clockchoir_cli.report.text import Section, offset, seconds
-from simulators.cores_engine import CoresEngine
-from simulators.linear_engine import LinearEngine
-from simulators.run import rms
-from simulators.scenario import Scenario, ScenarioFile, load_scenario
-from simulators.world import Block, World
+from simulators.engines.cores import CoresEngine
+from simulators.engines.linear import LinearEngine
+from simulators.world.phases import Block, World
+from simulators.world.run import rms
+from simulators.world.scenario import Scenario, ScenarioFile, load_scenario
 
 TAUS_S = (300, 1000, 3000, 10_000, 30_000)
 PERIODS_S = {"h2": 1000, "allan": 10}

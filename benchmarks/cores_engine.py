@@ -10,8 +10,8 @@ import numpy as np
 
 from clockchoir import design_site
 from clockchoir.site.loading import parse_site
-from simulators.cores_engine import CoresEngine
-from simulators.scenario import load_scenario
+from simulators.engines.cores import CoresEngine
+from simulators.world.scenario import load_scenario
 from tests.benches import NS, bench, scattered, scenario, sparse_document, warnings
 
 PAPER = Path(__file__).parents[1] / "examples" / "paper.toml"

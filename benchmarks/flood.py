@@ -13,7 +13,7 @@ import time
 from pathlib import Path
 
 from clockchoir.protocol.messages import Topics
-from simulators.processes import Child
+from simulators.rig.processes import Child
 from tests.benches import scenario
 from tests.integration.conftest import Stage, tool
 from tests.integration.secured import SecuredBroker, resident_mb

@@ -18,10 +18,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 from scipy.signal import dlsim
 
-from simulators.linear_engine import LinearEngine
-from simulators.linear_filter import LinearFilter
-from simulators.scenario import Scenario, load_scenario
-from simulators.world import World
+from simulators.engines.linear import LinearEngine
+from simulators.engines.linear_filter import LinearFilter
+from simulators.world.phases import World
+from simulators.world.scenario import Scenario, load_scenario
 
 PAPER = Path(__file__).resolve().parents[1] / "examples" / "paper.toml"
 EPOCHS, DLSIM_EPOCHS, LARGE = 1_000_000, 50_000, 10_000_000

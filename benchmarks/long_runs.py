@@ -18,9 +18,9 @@ import numpy as np
 
 from clockchoir import measure_stability
 from clockchoir.model import DAY_S
-from simulators.cores_engine import CoresEngine
-from simulators.run import rms
-from simulators.scenario import Fault, load_scenario
+from simulators.engines.cores import CoresEngine
+from simulators.world.run import rms
+from simulators.world.scenario import Fault, load_scenario
 from tests.benches import NS, bench, simulate, warnings
 
 TAUS_S = [300, 1000, 3000, 10_000, 30_000]

@@ -22,8 +22,8 @@ from clockchoir.broker.link import connect
 from clockchoir.protocol.messages import SupervisorStatus, Topics
 from clockchoir.runtime.timebase import Timebase
 from clockchoir.site.loading import parse_site
-from simulators.cores_engine import CoresEngine
-from simulators.processes import Child, python_module
+from simulators.engines.cores import CoresEngine
+from simulators.rig.processes import Child, python_module
 from tests.benches import NS, bench, scenario, sparse_document
 from tests.integration.conftest import Mosquitto, Stage, tool
 

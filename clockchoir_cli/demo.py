@@ -18,9 +18,9 @@ from clockchoir.protocol.messages import UNKNOWN_BOUND_S, Status
 from clockchoir.site.mqtt import Mqtt
 from clockchoir_cli.options import make_folder
 from clockchoir_cli.rig import add_rig_options, print_outcome, stop_signal
-from simulators.rehearsal import Rehearsal
-from simulators.run import Run
-from simulators.scenario import load_scenario
+from simulators.rig.rehearsal import Rehearsal
+from simulators.world.run import Run
+from simulators.world.scenario import load_scenario
 
 BUILT_IN = Path(simulators.__file__).parent / "builtin" / "demo.toml"
 _REDRAW_S, _LINE_EVERY_S = 0.5, 3.0

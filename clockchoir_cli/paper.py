@@ -23,8 +23,8 @@ from clockchoir_cli.report.progress import progress
 from clockchoir_cli.report.run_figures import compared_time_error
 from clockchoir_cli.report.text import Section, print_sections, seconds
 from clockchoir_cli.simulate import add_length_and_seed
-from simulators.linear_engine import LinearEngine
-from simulators.scenario import load_scenario
+from simulators.engines.linear import LinearEngine
+from simulators.world.scenario import load_scenario
 
 # A link to examples/paper.toml in a checkout, and a copy of it in a wheel.
 EXAMPLE = Path(report.__file__).with_name("paper.toml")

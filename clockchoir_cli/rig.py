@@ -7,9 +7,9 @@ import signal
 from pathlib import Path
 
 from clockchoir_cli.options import add_settings, make_folder, positive
-from simulators.rig import MAX_SPEED, Rig
-from simulators.run import Run
-from simulators.scenario import load_scenario
+from simulators.rig.devices import MAX_SPEED, Rig
+from simulators.world.run import Run
+from simulators.world.scenario import load_scenario
 
 
 def _speed(text: str) -> float:

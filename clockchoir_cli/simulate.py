@@ -17,10 +17,10 @@ from clockchoir_cli.report.page import write_report
 from clockchoir_cli.report.progress import progress
 from clockchoir_cli.report.run_figures import comparison_figures, run_figures
 from clockchoir_cli.report.text import Section, print_sections, seconds, site_size
-from simulators.cores_engine import CoresEngine
-from simulators.linear_engine import LinearEngine
-from simulators.recorder import recording
-from simulators.scenario import Scenario, load_scenario
+from simulators.engines.cores import CoresEngine
+from simulators.engines.linear import LinearEngine
+from simulators.engines.recorder import recording
+from simulators.world.scenario import Scenario, load_scenario
 
 ENGINES: dict[str, type[CoresEngine | LinearEngine]] = {"cores": CoresEngine, "linear": LinearEngine}
 _EVENTS_PRINTED, _EVENTS_ON_PAGE = 15, 1000

@@ -6,8 +6,8 @@ import numpy as np
 
 from clockchoir.estimation.innovations import ALL_GUARDS
 from clockchoir.site.loading import parse_site
-from simulators.cores_engine import CoresEngine
-from simulators.scenario import Scenario, ScenarioFile
+from simulators.engines.cores import CoresEngine
+from simulators.world.scenario import Scenario, ScenarioFile
 
 NS = 1e-9
 CSAC = {"white_fm": 1.1e-10, "random_walk_fm": 9.5e-15, "aging_per_day": 3e-11}

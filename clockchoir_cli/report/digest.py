@@ -13,8 +13,8 @@ from clockchoir.protocol.modes import Event
 from clockchoir.site.graph import Graph
 from clockchoir.site.tables import Site
 from clockchoir.stability import Stability, measure_stability
-from simulators.run import Run, Summary
-from simulators.scenario import Scenario
+from simulators.world.run import Run, Summary
+from simulators.world.scenario import Scenario
 
 MOST_MEASURED = 24
 """Of more clocks or receivers than this, an even sample has its Allan deviation measured."""

@@ -8,18 +8,23 @@ import numpy as np
 
 from clockchoir.errors import ConfigError
 from clockchoir.site.links import Link
+from simulators.emulators.clocks.prs10 import Prs10Emulator, Prs10Switches
+from simulators.emulators.clocks.sa5x import Sa5xEmulator, Sa5xSwitches
+from simulators.emulators.clocks.sa45s import Sa45sEmulator, Sa45sSwitches
+from simulators.emulators.counters.keysight53230a import Keysight53230aEmulator, Keysight53230aSwitches
+from simulators.emulators.counters.printers import (
+    Hp53131aEmulator,
+    Hp53131aSwitches,
+    LinesEmulator,
+    LinesSwitches,
+)
+from simulators.emulators.counters.sr620 import Sr620Emulator, Sr620Switches
+from simulators.emulators.counters.ticc import TiccEmulator
+from simulators.emulators.counters.ticc_printer import TiccSwitches
 from simulators.emulators.host import Host
 from simulators.emulators.interfaces import ClockEmulator, Emulator, Oscillator, Signal
-from simulators.emulators.keysight53230a import Keysight53230aEmulator, Keysight53230aSwitches
 from simulators.emulators.line import EmulatedLine
-from simulators.emulators.printers import Hp53131aEmulator, Hp53131aSwitches, LinesEmulator, LinesSwitches
-from simulators.emulators.prs10 import Prs10Emulator, Prs10Switches
-from simulators.emulators.sa5x import Sa5xEmulator, Sa5xSwitches
-from simulators.emulators.sa45s import Sa45sEmulator, Sa45sSwitches
-from simulators.emulators.sr620 import Sr620Emulator, Sr620Switches
 from simulators.emulators.tcp import EmulatedSocket
-from simulators.emulators.ticc import TiccEmulator
-from simulators.emulators.ticc_printer import TiccSwitches
 
 # Each row is the emulator and the dataclass of its switches.
 CLOCK_EMULATORS: dict[str, tuple[Callable[..., ClockEmulator], type]] = {

@@ -6,8 +6,8 @@ import tomli_w
 
 from clockchoir.characterize import Figure
 from clockchoir_cli.characterize import _figure_lines
-from simulators.cores_engine import CoresEngine
-from simulators.recorder import recording
+from simulators.engines.cores import CoresEngine
+from simulators.engines.recorder import recording
 from tests.simulators.sites import make_scenario, site_document
 
 TRUE_WHITE_FM = {"a": 2e-10, "b": 1.5e-10, "c": 2.5e-10}

@@ -9,7 +9,7 @@ from clockchoir_cli.demo import BUILT_IN
 from clockchoir_cli.report import progress, run_tables
 from clockchoir_cli.report.digest import digest
 from clockchoir_cli.report.run_figures import run_figures
-from simulators.run import Run
+from simulators.world.run import Run
 from tests.simulators.sites import PAPER, make_scenario, site_document, write_scenario
 
 

@@ -9,9 +9,9 @@ import pytest
 
 from clockchoir.broker.link import connect
 from clockchoir.errors import UnavailableError
-from simulators.broker import free_port
-from simulators.processes import Child
-from simulators.rehearsal import Rehearsal
+from simulators.rig.broker import free_port
+from simulators.rig.processes import Child
+from simulators.rig.rehearsal import Rehearsal
 from tests.benches import bench, scenario
 
 PATIENCE_S = 90

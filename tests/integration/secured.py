@@ -13,8 +13,8 @@ from clockchoir.broker.credentials import ROLES
 from clockchoir.broker.link import connect
 from clockchoir.protocol.messages import Topics
 from clockchoir_cli.main import main
-from simulators.broker import free_port
-from simulators.processes import Child
+from simulators.rig.broker import free_port
+from simulators.rig.processes import Child
 from tests.benches import bench, site_document
 from tests.integration.conftest import PATIENCE_S, tool
 

@@ -12,8 +12,8 @@ import pytest
 from clockchoir.broker.link import connect, publish
 from clockchoir.protocol.messages import AgentStatus, Topics
 from drivers import open_clock
-from simulators.processes import python_module
-from simulators.rig import Rig
+from simulators.rig.devices import Rig
+from simulators.rig.processes import python_module
 from tests.benches import DMTD, bench, scenario
 from tests.integration.conftest import PATIENCE_S
 

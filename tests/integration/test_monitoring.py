@@ -14,7 +14,7 @@ import pytest
 import tomli_w
 from jsonschema import validate
 from playwright.async_api import async_playwright, expect
-from tests.supervisor.test_web import fetch, promtool, samples
+from tests.supervisor.monitoring.test_web import fetch, promtool, samples
 
 from clockchoir.broker.link import connect, publish
 from clockchoir.protocol.messages import Note, Topics

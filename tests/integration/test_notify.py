@@ -11,8 +11,8 @@ import pytest
 import tomli_w
 
 from clockchoir.runtime.systemd import feed_every_s, notify
-from simulators.broker import free_port
-from simulators.processes import Child
+from simulators.rig.broker import free_port
+from simulators.rig.processes import Child
 from tests.benches import bench
 from tests.integration.conftest import PATIENCE_S
 

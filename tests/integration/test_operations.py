@@ -7,7 +7,7 @@ import tomllib
 import numpy as np
 import tomli_w
 
-from simulators.processes import Child, python_module
+from simulators.rig.processes import Child, python_module
 from tests.benches import NS, bench
 
 ON_TIME = ("following", "tracking")

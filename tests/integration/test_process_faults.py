@@ -5,7 +5,7 @@ import signal
 
 import numpy as np
 
-from simulators.processes import Child, python_module
+from simulators.rig.processes import Child, python_module
 from tests.benches import NS, bench
 
 OFF_FREQUENCY = {"a": {"frequency": 5e-10}, "b": {"frequency": -4e-10}, "c": {"frequency": 2e-10}}

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import tomli_w
 
-from simulators.scenario import load_scenario
+from simulators.world.scenario import load_scenario
 
 PAPER = Path(__file__).resolve().parents[2] / "examples" / "paper.toml"
 

@@ -7,7 +7,7 @@ from clockchoir.broker.credentials import ROLES, load_credentials
 from clockchoir.errors import ConfigError
 from clockchoir.site.mqtt import Mqtt
 from node_agent.service import AgentService
-from simulators.broker import free_port
+from simulators.rig.broker import free_port
 from tests.benches import bench, site_document
 
 SECRET = "correct horse"

@@ -10,9 +10,9 @@ from clockchoir.characterize.cleaning import clean
 from clockchoir.errors import DataError
 from clockchoir.site.links import Dmtd
 from clockchoir.site.loading import load_site
-from simulators.noise import Wander
-from simulators.scenario import load_scenario
-from simulators.world import World
+from simulators.world.noise import Wander
+from simulators.world.phases import World
+from simulators.world.scenario import load_scenario
 
 RING = Case("ab bc ca", duration_s=20_000)
 

@@ -12,8 +12,8 @@ from node_agent.control.core import NodeCore
 from node_agent.control.steer_range import RangeWatch
 from node_agent.devices import clock_keeper
 from node_agent.devices.counter_reader import CounterReader
-from simulators.cores_engine import CoresEngine
-from simulators.linear_engine import LinearEngine
+from simulators.engines.cores import CoresEngine
+from simulators.engines.linear import LinearEngine
 from tests.benches import bench, scenario
 
 METER, COUNTER = {"model": "phase_meter"}, {"model": "ticc", "port": "/dev/counter"}

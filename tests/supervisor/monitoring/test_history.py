@@ -4,7 +4,7 @@ import allantools
 import numpy as np
 import pytest
 
-from simulators.cores_engine import CoresEngine
+from simulators.engines.cores import CoresEngine
 from supervisor.monitoring.allan import RunningAllan
 from supervisor.monitoring.history import POINTS, History
 from supervisor.monitoring.layout import layout

@@ -1,0 +1,1 @@
+"""The controller in virtual time: as the services' own cores, or as one linear system."""

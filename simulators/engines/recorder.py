@@ -1,0 +1,59 @@
+"""Makes the `cores` engine leave the daily files that the services would."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from clockchoir.errors import UnavailableError
+from clockchoir.runtime.recording import Recorder, Row
+from node_agent.rows import agent_row
+from simulators.engines.cores import CoresEngine
+from supervisor.rows import supervisor_row
+
+_WAITING_ROWS = 20_000
+
+
+@contextmanager
+def recording(engine: CoresEngine, folder: Path) -> Iterator[None]:
+    """Records what the engine runs within the block, in place of any earlier simulation in that folder."""
+    recorders = {name: Recorder(folder, engine.site, name) for name in [*engine.site.clocks, "supervisor"]}
+    waiting: dict[str, list[Row]] = {name: [] for name in recorders}
+
+    def write(name: str) -> None:
+        rows, waiting[name] = waiting[name], []
+        with _explained(folder):
+            recorders[name].write(rows)
+
+    def add(name: str, row: Row) -> None:
+        waiting[name].append(row)
+        if len(waiting[name]) * len(waiting) >= _WAITING_ROWS:
+            write(name)
+
+    with _explained(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        for name in recorders:
+            # Simulated time starts in 1970, so this cannot touch a real record.
+            for path in folder.glob(f"{name}.19[7-9][0-9]-??-??.csv"):
+                path.unlink()
+
+    hooks = engine.on_estimate, engine.on_broadcast
+    engine.on_estimate = lambda core, _, readings: add(
+        core.name, agent_row(core, engine.epoch, readings, None)
+    )
+    engine.on_broadcast = lambda core, broadcast: add("supervisor", supervisor_row(core, broadcast))
+    try:
+        yield
+    finally:
+        engine.on_estimate, engine.on_broadcast = hooks
+        for name in recorders:
+            write(name)
+
+
+@contextmanager
+def _explained(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise UnavailableError(
+            f"cannot record in {folder}: {error.strerror}; choose another folder"
+        ) from None

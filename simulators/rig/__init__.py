@@ -1,0 +1,1 @@
+"""The controller as real processes, against emulated devices."""

@@ -1,0 +1,1 @@
+"""The truth: scenarios, noise, and the phases that clocks and receivers would have unsteered."""

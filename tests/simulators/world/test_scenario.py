@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+import tomli_w
+
+from simulators.world.phases import World
+from simulators.world.scenario import load_scenario
+from tests.benches import bench, simulate, site_document
+
+
+@pytest.fixture
+def write(tmp_path):
+    (tmp_path / "site.toml").write_text(tomli_w.dumps(site_document(beside="a")))
+    np.savetxt(tmp_path / "clock.dat", 1e-6 + 1e-9 * np.arange(11) ** 2)
+
+    def write(text):
+        (tmp_path / "scenario.toml").write_text(f'site = "site.toml"\nduration_s = 300\n{text}\n')
+        return tmp_path / "scenario.toml"
+
+    return write
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("[clocks.d]\nphase_s = 0", "clocks.d is not in the site"),
+        ("[clocks.a]\nphase = 0", "did you mean phase_s?"),
+        ('[[faults]]\nkind = "gnss_step"', "gnss_step needs size_s"),
+        ('[[faults]]\nkind = "gnss_outage"\nrate = 1e-9', "gnss_outage takes no rate"),
+        ('[[faults]]\nkind = "agent_crash"\ntarget = "ga"', "which agent_crash cannot hit"),
+        ('[[faults]]\nkind = "meteor"', "'meteor' is not known"),
+        ('[clocks.a]\nrecording = { file = "none.dat" }', "paths are relative to the scenario"),
+        ('[clocks.a]\nrecording = { file = "clock.dat", interval_s = 10 }', "has 100 s after its start_s"),
+    ],
+)
+def test_a_mistake_exits_78(cli, write, tmp_path, text, words):
+    outcome = cli("simulate", write(text), "--out", tmp_path / "out")
+    assert outcome.code == 78
+    assert words in outcome.err
+
+
+def test_the_rig_refuses_faults_that_it_cannot_play(cli, write, tmp_path):
+    outcome = cli("rig", write('[[faults]]\nkind = "message_loss"\nshare = 0.1'), "--out", tmp_path / "out")
+    assert outcome.code == 78
+    assert "message_loss cannot be played here" in outcome.err
+
+
+def test_a_recording_is_shifted_passes_through_its_samples_and_is_bridged(write):
+    text = (
+        '[clocks.a]\nphase_s = 5e-9\nrecording = { file = ".\\\\clock.dat", interval_s = 60, start_s = 120 }'
+    )
+    phase_s = World(load_scenario(write(text))).draw(300).free_s[:, 0]
+    samples_s = 1e-9 * (np.arange(2, 7) ** 2 - 4 + 5)
+    assert phase_s[::60] == pytest.approx(samples_s, abs=1e-18)
+    assert np.std(np.diff(phase_s, 2)) == pytest.approx(np.sqrt(2) * 1.1e-10, rel=0.2)
+
+
+def test_runs_that_differ_in_a_fault_or_method_meet_the_same_noise():
+    faults = [{"kind": "message_loss", "share": 0.3}, {"kind": "outliers", "share": 0.1, "size_s": 1e-6}]
+    one, other = simulate(bench(), 200), simulate(bench(tracking={"method": "h2"}), 300, 1, faults)
+    assert np.array_equal(one.free, other.free[:200])
+    assert np.array_equal(one.receivers, other.receivers[:200])
+    assert not np.array_equal(one.free, simulate(bench(), 200, seed=2).free)
