@@ -15,8 +15,9 @@ from clockchoir.design import Design
 from clockchoir.estimation.ensemble_model import EnsembleModel
 from clockchoir.estimation.innovations import ALL_GUARDS, Guards
 from clockchoir.model import DAY_S, clamp
+from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.messages import STALE_EPOCHS, UNKNOWN_BOUND_S, Broadcast, Estimate
-from clockchoir.protocol.modes import EnsembleMode, Journal, NodeMode, ReceiverState
+from clockchoir.protocol.modes import EnsembleMode, NodeMode, ReceiverState
 from clockchoir.protocol.senders import Senders
 from clockchoir.site.graph import Graph
 from supervisor.ensemble.roster import Roster

@@ -1,10 +1,10 @@
 """Every mode, and every change of mode that can happen. Nothing else assigns a mode."""
 
-from collections import deque
 from collections.abc import Mapping
-from dataclasses import dataclass
 from enum import StrEnum
 from typing import Generic, TypeVar
+
+from clockchoir.protocol.journal import Journal
 
 
 class NodeMode(StrEnum):
@@ -74,52 +74,12 @@ ENSEMBLE_TRANSITIONS: Mapping[EnsembleMode, set[EnsembleMode]] = {
 }
 
 
-@dataclass(frozen=True)
-class Event:
-    epoch: int
-    source: str
-    text: str
-    warning: bool = False
-
-
-class Journal:
-    """What a core has to tell its operator: events as they happen, and the alarms that stand."""
-
-    def __init__(self, source: str) -> None:
-        self.source = source
-        self.epoch = 0
-        self.alarms: dict[str, str] = {}
-        self._events: deque[Event] = deque(maxlen=1000)
-
-    def note(self, text: str, *, warning: bool = False) -> None:
-        self._events.append(Event(self.epoch, self.source, text, warning))
-
-    def alarm(self, key: str, text: str) -> None:
-        if key not in self.alarms:
-            self.note(text, warning=True)
-        self.alarms[key] = text
-
-    def clear(self, key: str) -> None:
-        if key in self.alarms:
-            self.note(f"cleared: {self.alarms.pop(key).partition('; ')[0]}")
-
-    def report(self, key: str, problem: str | None) -> None:
-        """Raises or clears an alarm."""
-        if problem:
-            self.alarm(key, problem)
-        else:
-            self.clear(key)
-
-    def take_events(self) -> list[Event]:
-        events = list(self._events)
-        self._events.clear()
-        return events
-
-
 Mode = TypeVar("Mode", NodeMode, EnsembleMode)
 
 
 class Machine(Generic[Mode]):
+    """Owns a mode and the reason for it, and refuses a change that its table lacks."""
+
     def __init__(self, table: Mapping[Mode, set[Mode]], mode: Mode, reason: str, journal: Journal) -> None:
         self.mode: Mode = mode
         self.reason = reason

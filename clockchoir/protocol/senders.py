@@ -2,8 +2,8 @@
 
 from collections import Counter
 
+from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.messages import EARLY_EPOCHS, STALE_EPOCHS
-from clockchoir.protocol.modes import Journal
 from clockchoir.site.tables import Site
 
 _UNTIMELY_RUN = 30

@@ -14,8 +14,8 @@ from typing import Any, Generic
 
 from clockchoir.broker.link import BrokerLink
 from clockchoir.errors import ClockchoirError, UnavailableError
+from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.messages import STALE_EPOCHS, Estimate, Message, Note, Status, Topics
-from clockchoir.protocol.modes import Journal
 from clockchoir.runtime.state import SAVE_EVERY_EPOCHS, Saved
 from clockchoir.runtime.storage import KeptOrder, Storage
 from clockchoir.runtime.systemd import feed_every_s, notify

@@ -8,8 +8,8 @@ import numpy as np
 
 from clockchoir.errors import DataError
 from clockchoir.model import Array
+from clockchoir.protocol.journal import Event
 from clockchoir.protocol.messages import UNKNOWN_BOUND_S
-from clockchoir.protocol.modes import Event
 from clockchoir.site.graph import Graph
 from clockchoir.site.tables import Site
 from clockchoir.stability import Stability, measure_stability

@@ -13,8 +13,9 @@ from collections.abc import Mapping
 
 from clockchoir.estimation.innovations import ALL_GUARDS, Guards
 from clockchoir.model import clamp
+from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.messages import STALE_EPOCHS, Broadcast, Estimate, ReceiverReading
-from clockchoir.protocol.modes import NODE_TRANSITIONS, Journal, LinkState, Machine, NodeMode
+from clockchoir.protocol.modes import NODE_TRANSITIONS, LinkState, Machine, NodeMode
 from clockchoir.protocol.senders import Senders
 from clockchoir.site.graph import Graph
 from clockchoir.site.tables import Clock

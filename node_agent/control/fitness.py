@@ -1,6 +1,7 @@
 """Whether a node's own clock is fit to take part."""
 
-from clockchoir.protocol.modes import Journal, NodeMode
+from clockchoir.protocol.journal import Journal
+from clockchoir.protocol.modes import NodeMode
 
 _SILENT_EPOCHS = 5
 _DISOBEDIENT_STEERS = 5

@@ -12,8 +12,9 @@ from typing import NamedTuple
 from clockchoir.estimation.filters import UNKNOWN_FREQUENCY, PhaseFilter, edge_model
 from clockchoir.estimation.innovations import Guards, InnovationWatch, Verdict
 from clockchoir.model import clamp
+from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.messages import STALE_EPOCHS, Edge, Estimate
-from clockchoir.protocol.modes import Journal, LinkState, NodeMode
+from clockchoir.protocol.modes import LinkState, NodeMode
 from clockchoir.site.graph import Graph
 from clockchoir.site.links import Link
 from node_agent.control.neighbour import Neighbour

@@ -9,8 +9,9 @@ cut off, comes back the same way.
 from collections.abc import Sequence
 
 from clockchoir.estimation.innovations import Guards
+from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.messages import STALE_EPOCHS, Broadcast, timescale_of
-from clockchoir.protocol.modes import Journal, LinkState, Machine, NodeMode
+from clockchoir.protocol.modes import LinkState, Machine, NodeMode
 from clockchoir.site.tables import Site
 from node_agent.control.links import AGREEMENT_EPOCHS, AGREEMENT_S
 from node_agent.control.neighbour import Neighbour, View

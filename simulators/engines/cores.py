@@ -10,8 +10,8 @@ import numpy as np
 from clockchoir.design import design_site
 from clockchoir.estimation.innovations import ALL_GUARDS, Guards
 from clockchoir.model import Array, wrap
+from clockchoir.protocol.journal import Event
 from clockchoir.protocol.messages import UNKNOWN_BOUND_S, Broadcast, Estimate
-from clockchoir.protocol.modes import Event
 from clockchoir.runtime.state import SAVE_EVERY_EPOCHS
 from clockchoir.site.graph import Graph
 from node_agent.control.core import NodeCore

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from clockchoir.errors import UnavailableError
 from clockchoir.model import Array
-from clockchoir.protocol.modes import Event
+from clockchoir.protocol.journal import Event
 from clockchoir.site.tables import Site
 
 FORMAT_VERSION = 1

@@ -4,8 +4,9 @@ from collections import Counter
 from collections.abc import Callable
 
 from clockchoir.estimation.innovations import Guards
+from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.messages import STALE_EPOCHS, timescale_of
-from clockchoir.protocol.modes import Journal, LinkState
+from clockchoir.protocol.modes import LinkState
 from clockchoir.site.graph import Graph, components
 from supervisor.ensemble.offsets import OffsetSolver
 from supervisor.ensemble.tracks import Applied, Track

@@ -5,8 +5,9 @@ import math
 from clockchoir.estimation.ensemble_model import AGING, FREQUENCY, PHASE, EnsembleModel
 from clockchoir.estimation.innovations import Guards
 from clockchoir.model import DAY_S
+from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.messages import STALE_EPOCHS
-from clockchoir.protocol.modes import Journal, ReceiverState
+from clockchoir.protocol.modes import ReceiverState
 from supervisor.ensemble.roster import Roster
 from supervisor.ensemble.tracks import Applied
 from supervisor.saved import SavedSupervisor

@@ -2,8 +2,9 @@
 
 from clockchoir.design import Design
 from clockchoir.model import clamp
+from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.messages import STALE_EPOCHS, Plan
-from clockchoir.protocol.modes import ENSEMBLE_TRANSITIONS, EnsembleMode, Journal, Machine
+from clockchoir.protocol.modes import ENSEMBLE_TRANSITIONS, EnsembleMode, Machine
 from clockchoir.site.tables import Site
 from supervisor.saved import SavedSupervisor
 from supervisor.tracking.estimator import Step

@@ -3,7 +3,8 @@
 import math
 
 from clockchoir.estimation.innovations import Guards, InnovationWatch, Verdict
-from clockchoir.protocol.modes import Journal, ReceiverState
+from clockchoir.protocol.journal import Journal
+from clockchoir.protocol.modes import ReceiverState
 
 LOST_EPOCHS = 30
 DISTRUSTED_EPOCHS = 60

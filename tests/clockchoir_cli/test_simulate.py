@@ -4,7 +4,7 @@ import re
 import numpy as np
 import pytest
 
-from clockchoir.protocol.modes import Event
+from clockchoir.protocol.journal import Event
 from clockchoir_cli.demo import BUILT_IN
 from clockchoir_cli.report import progress, run_tables
 from clockchoir_cli.report.digest import digest

@@ -14,7 +14,6 @@ import pytest
 import tomli_w
 from jsonschema import validate
 from playwright.async_api import async_playwright, expect
-from tests.supervisor.monitoring.test_web import fetch, promtool, samples
 
 from clockchoir.broker.link import connect, publish
 from clockchoir.protocol.messages import Note, Topics
@@ -23,6 +22,7 @@ from supervisor.monitoring.server import MAX_CONNECTIONS
 from tests.benches import bench, site_document
 from tests.integration.conftest import PATIENCE_S, tool
 from tests.statuses import agent_statuses, broadcast, supervisor_status
+from tests.supervisor.monitoring.test_web import fetch, promtool, samples
 
 SCHEMAS = Path(__file__).resolve().parents[2] / "docs/schemas"
 TOPICS = Topics("bench")

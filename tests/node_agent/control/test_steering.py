@@ -4,7 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from clockchoir.protocol.modes import Journal, NodeMode
+from clockchoir.protocol.journal import Journal
+from clockchoir.protocol.modes import NodeMode
 from clockchoir.site.tables import Clock
 from node_agent.control.fitness import Fitness
 from node_agent.control.steering import Steering

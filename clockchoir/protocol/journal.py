@@ -1,0 +1,46 @@
+"""What a service has to tell its operator."""
+
+from collections import deque
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Event:
+    epoch: int
+    source: str
+    text: str
+    warning: bool = False
+
+
+class Journal:
+    """Owns the events that are not yet told, and the alarms that stand."""
+
+    def __init__(self, source: str) -> None:
+        self.source = source
+        self.epoch = 0
+        self.alarms: dict[str, str] = {}
+        self._events: deque[Event] = deque(maxlen=1000)
+
+    def note(self, text: str, *, warning: bool = False) -> None:
+        self._events.append(Event(self.epoch, self.source, text, warning))
+
+    def alarm(self, key: str, text: str) -> None:
+        if key not in self.alarms:
+            self.note(text, warning=True)
+        self.alarms[key] = text
+
+    def clear(self, key: str) -> None:
+        if key in self.alarms:
+            self.note(f"cleared: {self.alarms.pop(key).partition('; ')[0]}")
+
+    def report(self, key: str, problem: str | None) -> None:
+        """Raises or clears an alarm."""
+        if problem:
+            self.alarm(key, problem)
+        else:
+            self.clear(key)
+
+    def take_events(self) -> list[Event]:
+        events = list(self._events)
+        self._events.clear()
+        return events
