@@ -98,7 +98,7 @@ class Rig:
         try:
             return make(*arguments, **switches)
         except (TypeError, ValueError) as error:
-            raise refusal(self.scenario.path, [f"{key}.emulator: {error}; see docs/hardware.md"]) from None
+            raise refusal(self.scenario.path, [f"{key}.emulator: {error}; see docs/simulation.md"]) from None
 
     def _add_line(self, name: str, model: str, emulator: Emulator) -> None:
         self.lines[name] = make_host(model, emulator, self.folder / "ports" / name, self.now_s, self.speed)
