@@ -1,4 +1,4 @@
-"""The limits on what comes in on one topic. It reads no clock or socket; docs/security.md states them."""
+"""The limits on what comes in on one topic. It reads no clock or socket; docs/mqtt.md states them."""
 
 from collections import Counter
 
