@@ -1,4 +1,4 @@
-"""Learns a site's noise figures from its recordings. docs/characterize.md describes the method."""
+"""Learns a site's noise figures from its recordings. docs/measuring.md describes the method."""
 
 from clockchoir.characterize.figures import Characterization, Figure, characterize
 from clockchoir.characterize.free_running import FreeLink, read_free_links

@@ -1,1 +1,1 @@
-"""Proves a site's wiring by stepping each clock's frequency. docs/commissioning.md describes the method."""
+"""Proves a site's wiring by stepping each clock's frequency. docs/measuring.md describes the method."""
