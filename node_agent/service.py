@@ -65,8 +65,8 @@ class AgentService(Service[SavedNode]):
             self.broker.send(self.topics.estimate(self.name), estimate)
         self.storage.record(agent_row(core, epoch, readings, self._clock.steer_delay_s))
 
-        problem, state = self._clock.problem, self._clock.state
-        self.journal.report("clock", problem and f"clock {self.name}: {problem}")
+        failure, state = self._clock.failure, self._clock.state
+        self.journal.report("clock", f"clock {self.name}: {failure}" if failure else None)
         alarms = ", ".join(state.alarms) if state else ""
         self.journal.report("clock alarms", f"clock {self.name} reports: {alarms}" if alarms else None)
         steering = core.steering

@@ -33,6 +33,9 @@ class Timebase:
     def epoch(self) -> int:
         return math.floor(self.epochs())
 
+    def now_s(self) -> float:
+        return self.epochs() * self.interval_s
+
     def real_s(self, epochs: float) -> float:
         return epochs * self.interval_s / self.speed
 

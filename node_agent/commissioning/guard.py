@@ -52,9 +52,8 @@ class AgentWatch:
     def _hear(self, name: str, message: Estimate | AgentStatus) -> None:
         if isinstance(message, AgentStatus):
             # A broker that was down when an agent died may keep its last status for ever.
-            interval_s = self._site.interval_s
-            age_s = self._timebase.epochs() * interval_s - message.time_s
-            if not message.online or abs(age_s) > 3 * max(STATUS_EVERY_S, interval_s):
+            age_s = self._timebase.now_s() - message.time_s
+            if not message.online or abs(age_s) > 3 * max(STATUS_EVERY_S, self._site.interval_s):
                 return
         if not self._heard.done():
             self._heard.set_result(name)

@@ -104,8 +104,8 @@ class Station:
             return self._clock_devices()
 
         samples: Samples = {link: [] for link in self._links}
-        end_s = self._now_s() + _FIRST_READINGS_S + _REAL_GRACE_S * self._timebase.speed
-        while self._now_s() < end_s and any(len(s) < FEWEST_READINGS for s in samples.values()):
+        end_s = self._timebase.now_s() + _FIRST_READINGS_S + _REAL_GRACE_S * self._timebase.speed
+        while self._timebase.now_s() < end_s and any(len(s) < FEWEST_READINGS for s in samples.values()):
             await self._collect(samples, -math.inf)
         self._live = [link for link in self._links if len(samples[link]) >= FEWEST_READINGS]
         return [*self._clock_devices(), *map(self._link_device, self._links)]
@@ -124,8 +124,8 @@ class Station:
 
     async def _record(self, duration_s: float) -> Samples:
         samples: Samples = {link: [] for link in self._live}
-        from_s = self._now_s() + SETTLE_S
-        while (done_s := self._now_s() - from_s) < _LONGEST_STRETCH * duration_s:
+        from_s = self._timebase.now_s() + SETTLE_S
+        while (done_s := self._timebase.now_s() - from_s) < _LONGEST_STRETCH * duration_s:
             if done_s >= duration_s and all(len(s) >= FEWEST_READINGS for s in samples.values()):
                 break
             await self._collect(samples, from_s)
@@ -135,7 +135,7 @@ class Station:
     async def _collect(self, samples: Samples, from_s: float) -> None:
         await self._next_second()
         await all_of(self._read_meter(name) for name, clock in self.clocks.items() if clock.has_meter)
-        now_s, interval_s = self._now_s(), self._site.interval_s
+        now_s, interval_s = self._timebase.now_s(), self._site.interval_s
         epoch = math.floor(now_s / interval_s)
         for link, kept in samples.items():
             inputs = self._inputs[link.at]
@@ -152,14 +152,11 @@ class Station:
         meter.add_phase((await self.clocks[name].check()).phase_s, asked_epochs)
 
     async def _next_second(self) -> None:
-        due_s = math.floor(self._now_s()) + 1 + PHASE_POLL_S
+        due_s = math.floor(self._timebase.now_s()) + 1 + PHASE_POLL_S
         await self._timebase.sleep_until(due_s / self._site.interval_s)
         for task in self._readers:
             if task.done():
                 task.result()
-
-    def _now_s(self) -> float:
-        return self._timebase.epochs() * self._site.interval_s
 
 
 def _device(kind: str, name: str, identity: str, problem: str | None) -> Device:

@@ -9,7 +9,7 @@ from clockchoir.model import clamp
 from clockchoir.runtime.timebase import Timebase
 from clockchoir.site.tables import Site
 from drivers import Clock, ClockState, Port, open_clock
-from node_agent.devices.counter_reader import REOPEN_S
+from node_agent.devices.port_keeper import REOPEN_S
 
 RESTORE_PATIENCE_S = 20.0
 _LOCK_LOOK_S = 2.0

@@ -4,17 +4,19 @@ import asyncio
 import contextlib
 from collections.abc import Callable
 
-from clockchoir.errors import DeviceError
 from clockchoir.runtime.timebase import Timebase
 from clockchoir.site.tables import Clock as ClockEntry
-from drivers import Clock, ClockState, open_clock
+from drivers import Clock, ClockState, Port, open_clock
 from node_agent.control.core import NodeCore
-from node_agent.devices.counter_reader import PHASE_POLL_S, REOPEN_S, CounterReader
+from node_agent.devices.counter_reader import PHASE_POLL_S, CounterReader
+from node_agent.devices.port_keeper import PortKeeper
 
 _PARKING_S = 3.0
 
 
-class ClockKeeper:
+class ClockKeeper(PortKeeper[Clock]):
+    """Owns the order that waits for the clock, and the state that the clock last reported."""
+
     def __init__(
         self,
         entry: ClockEntry,
@@ -23,24 +25,18 @@ class ClockKeeper:
         phase_meter: CounterReader | None = None,
     ) -> None:
         """`core_for` returns the core that is in charge of the clock with that identity."""
+        super().__init__()
         self._entry, self._timebase, self._core_for = entry, timebase, core_for
         self._phase_meter = phase_meter
         self.identity: str | None = None
         self.state: ClockState | None = None
-        self.problem: str | None = None
         self.steer_delay_s: float | None = None
         """From the start of the epoch until the clock acknowledged its steer."""
         self.refused_steers = 0
-        self._clock: Clock | None = None
-        self._dropped_before = 0
         self._possible_steers: list[float] = []
         """The last that the clock told of, and one that it was sent since but has not acknowledged."""
         self._order: tuple[int, float | None] = (0, None)
         self._is_due, self._is_done = asyncio.Event(), asyncio.Event()
-
-    @property
-    def dropped_lines(self) -> int:
-        return self._dropped_before + (self._clock.dropped_lines if self._clock else 0)
 
     def order(self, epoch: int, steer: float | None) -> None:
         """Replaces an order that is still waiting."""
@@ -63,28 +59,22 @@ class ClockKeeper:
                         break
         return False
 
-    async def run(self) -> None:
-        while True:
-            try:
-                clock, port = await open_clock(
-                    self._entry.model or "", self._entry.port or "", phase_meter=bool(self._phase_meter)
-                )
-                try:
-                    self._dropped_before, self._clock = self.dropped_lines, clock
-                    identity = await clock.start()
-                    await self._poll(clock, self._core_for(identity), reopened=identity == self.identity)
-                    self.identity, self.problem = identity, None
-                    # What was decided while the port was shut rests on an old state.
-                    self._is_due.clear()
-                    while True:
-                        await self._is_due.wait()
-                        await self._serve(clock, self._core_for(identity))
-                finally:
-                    self.state = None
-                    await port.close()
-            except DeviceError as error:
-                self.problem = str(error)
-            await asyncio.sleep(REOPEN_S)
+    async def _open(self) -> tuple[Clock, Port]:
+        entry = self._entry
+        return await open_clock(entry.model or "", entry.port or "", phase_meter=bool(self._phase_meter))
+
+    async def _use(self, clock: Clock) -> None:
+        try:
+            identity = await clock.start()
+            await self._poll(clock, self._core_for(identity), reopened=identity == self.identity)
+            self.identity, self.failure = identity, None
+            # What was decided while the port was shut rests on an old state.
+            self._is_due.clear()
+            while True:
+                await self._is_due.wait()
+                await self._serve(clock, self._core_for(identity))
+        finally:
+            self.state = None
 
     async def _serve(self, clock: Clock, core: NodeCore) -> None:
         self._is_due.clear()

@@ -1,53 +1,42 @@
 """Keeps one counter's port open, and sorts a link's measurements into epochs."""
 
-import asyncio
 import math
 from collections import deque
 
-from clockchoir.errors import DeviceError
 from clockchoir.protocol.messages import STALE_EPOCHS
 from clockchoir.runtime.timebase import Timebase
 from clockchoir.site.links import Link
-from drivers import Counter, Measurement, open_counter
+from drivers import Counter, Measurement, Port, open_counter
 from node_agent.control.links import Reading
+from node_agent.devices.least_lag import LeastLag
+from node_agent.devices.port_keeper import PortKeeper
 
-REOPEN_S = 1.0
 PHASE_POLL_S = 0.3
 """How long after the second a clock's phase meter is read, which gives it time to show the new value."""
 _SILENT_S = 30.0
-_LAG_WINDOW = 64
 _OLDEST_S = 2.0
 _LATEST_EPOCHS = 0.4
 
 
-class CounterReader:
+class CounterReader(PortKeeper[Counter]):
+    """Owns one link's measurements, dated on our timescale, until an epoch takes them."""
+
     def __init__(self, link: Link, timebase: Timebase) -> None:
+        super().__init__()
         self.link, self._timebase = link, timebase
-        self._counter: Counter | None = None
-        self.failure: DeviceError | None = None
-        self._dropped_before = 0
-        self._heard_s = self._now_s()
+        self._heard_s = self._timebase.now_s()
         self._device_time_s = 0.0
-        self._lags_s: deque[float] = deque(maxlen=_LAG_WINDOW)
+        self._lag = LeastLag()
         self._waiting: deque[tuple[float, float]] = deque(maxlen=1000)
 
     @property
-    def has_tried(self) -> bool:
-        """To open its port."""
-        return bool(self._counter or self.failure)
-
-    @property
     def identity(self) -> str:
-        return self._counter.identity if self._counter else ""
-
-    @property
-    def dropped_lines(self) -> int:
-        return self._dropped_before + (self._counter.dropped_lines if self._counter else 0)
+        return self._driver.identity if self._driver else ""
 
     @property
     def problem(self) -> str | None:
-        problem = self.failure or (self._counter.problem if self._counter else None)
-        silent_s = self._now_s() - self._heard_s
+        problem = self.failure or (self._driver.problem if self._driver else None)
+        silent_s = self._timebase.now_s() - self._heard_s
         if not problem and silent_s > max(_SILENT_S, STALE_EPOCHS * self._timebase.interval_s):
             problem = self.silence
         return f"counter {self.link.label}: {problem}" if problem else None
@@ -60,32 +49,24 @@ class CounterReader:
             return f"{link.at} measures no pulse; check the cable from {link.to} to its 1PPS input"
         return f"{link.port} gives no readings; check the signals at both inputs"
 
-    async def run(self) -> None:
+    async def _open(self) -> tuple[Counter, Port]:
+        return await open_counter(self.link)
+
+    async def _use(self, counter: Counter) -> None:
+        self.restart()
+        await counter.start()
+        self.failure = None
         while True:
-            try:
-                counter, port = await open_counter(self.link)
-                try:
-                    self._dropped_before, self._counter = self.dropped_lines, counter
-                    self.restart()
-                    await counter.start()
-                    self.failure = None
-                    while True:
-                        self.add(await counter.read(), self._now_s())
-                finally:
-                    await port.close()
-            except DeviceError as error:
-                self.failure = error
-            await asyncio.sleep(REOPEN_S)
+            self.add(await counter.read(), self._timebase.now_s())
 
     def add(self, measurement: Measurement, arrival_s: float) -> None:
         self._heard_s, time_s = arrival_s, arrival_s - measurement.age_s
         if measurement.device_time_s is not None:
-            # The quickest recent delivery ties the counter's timescale to ours, however late this one is.
             if measurement.device_time_s < self._device_time_s:
-                self._lags_s.clear()
+                self._lag = LeastLag()
             self._device_time_s = measurement.device_time_s
-            self._lags_s.append(arrival_s - measurement.device_time_s)
-            time_s = measurement.device_time_s + min(self._lags_s)
+            self._lag.add(measurement.device_time_s, arrival_s)
+            time_s = measurement.device_time_s + self._lag.lag_s
         self._waiting.append((time_s, self.link.corrected_s(measurement.offset_s)))
 
     def add_phase(self, phase_s: float | None, asked_epochs: float) -> None:
@@ -110,9 +91,6 @@ class CounterReader:
 
     def restart(self) -> None:
         """The counter's time, or our own, has jumped."""
-        self._lags_s.clear()
+        self._lag = LeastLag()
         self._waiting.clear()
-        self._heard_s = self._now_s()
-
-    def _now_s(self) -> float:
-        return self._timebase.epochs() * self._timebase.interval_s
+        self._heard_s = self._timebase.now_s()

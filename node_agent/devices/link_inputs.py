@@ -6,11 +6,11 @@ from clockchoir.runtime.timebase import Timebase
 from clockchoir.site.tables import Site
 from node_agent.control.links import Reading
 from node_agent.devices.counter_reader import CounterReader
-from node_agent.devices.receiver_gate import ReceiverReader
+from node_agent.devices.receiver_reader import ReceiverReader
 
 
 class LinkInputs:
-    """Its dictionaries are keyed by the far end of each link."""
+    """Owns the readers of one clock's links, keyed by the far end of each."""
 
     def __init__(self, site: Site, clock: str, timebase: Timebase) -> None:
         self.counters = {link.to: CounterReader(link, timebase) for link in site.links if link.at == clock}

@@ -1,152 +1,36 @@
 """Lets a receiver's pulse through only while the receiver vouches for it, and takes its sawtooth out.
 
-`ReceiverGate` and its parts do no I/O. All times are seconds on the agent's own timescale, whose origin and
+It does no I/O. All times are seconds on the agent's own timescale, whose origin and
 offset from the receiver's do not matter. docs/gnss.md states the rules.
 """
 
-import asyncio
 import math
-from collections import Counter, deque
+from collections import Counter
 from typing import NamedTuple
 
-from clockchoir.errors import DeviceError
-from clockchoir.runtime.timebase import Timebase
 from clockchoir.site.gnss import ReceiverStatus
-from drivers.gnss import Fix, Interference, Level, PulseError, Report, StatusLink, open_status
-from node_agent.control.links import Reading
-from node_agent.devices.counter_reader import REOPEN_S
+from drivers.gnss import Fix, Interference, Level, Report
+from node_agent.devices.sawtooth import PulseErrors, Sawtooth
 
 _UNRENEWED_S = 120.0
 """A fault lapses if the message that told of it is not sent for this long."""
 _ALARM_AFTER_S = 5.0
-_PULSES_KEPT = 2000
-"""A reading is judged half an interval after its pulse, and an interval may be an hour."""
-_LAG_WINDOW = 64
-_FORGET_AFTER_S = 10.0
-_USUAL_DELAY_S = 0.05
-"""How much longer a report takes to reach us than a counter's reading."""
-_MATCH_S = 0.45
-_RECENT_READINGS, _MANY_MISSING, _FEW_MISSING = 20, 10, 2
-_BENDS = 60
-_WORSE, _BETTER = 1.5, 0.75
-_HARMLESS_BEND_S = 3e-9
-"""While the sawtooth stands still, the bare pulse is smoother than the solution that qErr brings in."""
-_REOPEN_SILENT_S = 30.0
-
-
-class _PulseErrors:
-    """Finds a pulse's qErr by the second that its report names.
-
-    The quickest recent report ties the receiver's count of seconds to our timescale, however late the others
-    are. That needs neither leap seconds nor a true host clock.
-    """
-
-    def __init__(self) -> None:
-        self._reports: deque[PulseError] = deque(maxlen=_PULSES_KEPT)
-        self._lags_s: deque[float] = deque(maxlen=_LAG_WINDOW)
-        self._heard_s = -math.inf
-
-    def add(self, report: PulseError, arrival_s: float) -> None:
-        lag_s = arrival_s - (report.second - report.lead_s)
-        if self._reports:
-            if report == self._reports[-1]:
-                return
-            # A leap second, another time base or the end of a backlog: the old names no longer hold.
-            renamed = report.second <= self._reports[-1].second or lag_s < min(self._lags_s) - 0.5
-            if renamed or arrival_s - self._heard_s > _FORGET_AFTER_S:
-                self._reports.clear()
-                self._lags_s.clear()
-        self._heard_s = arrival_s
-        self._reports.append(report)
-        self._lags_s.append(lag_s)
-
-    def find(self, pulse_s: float) -> PulseError | None:
-        # A lone report may have lain in a buffer for any time.
-        if len(self._reports) < 2:
-            return None
-        second = pulse_s - min(self._lags_s) + _USUAL_DELAY_S
-        return next((r for r in reversed(self._reports) if abs(r.second - second) <= _MATCH_S), None)
-
-
-class _Sawtooth:
-    """Applies qErr, and watches that it comes and that it helps."""
-
-    def __init__(self, status: ReceiverStatus, counts: Counter[str]) -> None:
-        self.errors = _PulseErrors()
-        self._limit_s, self._counts = status.max_qerr_s, counts
-        self._missing: deque[bool] = deque(maxlen=_RECENT_READINGS)
-        self._points: deque[tuple[float, float, float]] = deque(maxlen=3)
-        self._bends_s: deque[tuple[float, float]] = deque(maxlen=_BENDS)
-        self._is_scarce = self._is_harmful = False
-        self._lack = ""
-        if status.model == "gpsd":
-            self._remedy = "give gpsd the pulse too, and put the receiver's pulse on UTC"
-        else:
-            self._remedy = "turn on TIM-TP (status.enable_messages) and check status.baud"
-
-    @property
-    def problem(self) -> str | None:
-        if self._is_harmful:
-            return (
-                "qErr makes its pulse noisier and is not applied; "
-                "set status.sawtooth = false for a GPSDO, or else raise the baud rate"
-            )
-        if self._is_scarce:
-            return f"{self._lack}, or set status.sawtooth = false; pulses are used uncorrected meanwhile"
-        return None
-
-    def correct(self, offset_s: float, pulse_s: float) -> float | None:
-        early_s = self._early_s(pulse_s)
-        self._missing.append(early_s is None)
-        self._is_scarce = sum(self._missing) >= (_FEW_MISSING if self._is_scarce else _MANY_MISSING)
-        if early_s is not None:
-            # x_receiver is ahead by early_s.
-            corrected_s = offset_s - early_s
-            self._compare(pulse_s, offset_s, corrected_s)
-            if not self._is_harmful:
-                return corrected_s
-        elif not (self._is_scarce or self._is_harmful):
-            return None
-        self._counts["pulses_uncorrected"] += 1
-        return offset_s
-
-    def _early_s(self, pulse_s: float) -> float | None:
-        report = self.errors.find(pulse_s)
-        if report is None:
-            kind, self._lack = "missing", f"no qErr comes for its pulses; {self._remedy}"
-        elif report.early_s is None:
-            kind, self._lack = "invalid", "it marks its qErr invalid; use a timing receiver"
-        elif abs(report.early_s) > self._limit_s:
-            kind, self._lack = "implausible", f"its qErr exceeds {self._limit_s:g} s; raise status.max_qerr_s"
-        else:
-            return report.early_s
-        self._counts[f"qerr_{kind}"] += 1
-        return None
-
-    def _compare(self, pulse_s: float, raw_s: float, corrected_s: float) -> None:
-        """By second differences, which the clock's offset and frequency do not enter."""
-        self._points.append((pulse_s, raw_s, corrected_s))
-        if len(self._points) < 3:
-            return
-        unevenness_s, raw_bend_s, bend_s = (a - 2 * b + c for a, b, c in zip(*self._points, strict=True))
-        if abs(unevenness_s) < 0.5:
-            self._bends_s.append((raw_bend_s, bend_s))
-        if len(self._bends_s) == _BENDS:
-            before, after = (sum(x * x for x in column) for column in zip(*self._bends_s, strict=True))
-            worse = before * _WORSE + _BENDS * _HARMLESS_BEND_S**2
-            self._is_harmful = after > (before * _BETTER if self._is_harmful else worse)
 
 
 class _Fault(NamedTuple):
+    """Why the pulse is not used, and until when."""
+
     text: str
     until_s: float
 
 
 class ReceiverGate:
+    """Owns what the receiver has said of its fix, of jamming and of spoofing, and for how long it holds."""
+
     def __init__(self, status: ReceiverStatus, now_s: float) -> None:
         self.counts: Counter[str] = Counter()
         self._status = status
-        self._sawtooth = _Sawtooth(status, self.counts) if status.sawtooth else None
+        self._sawtooth = Sawtooth(status, self.counts) if status.sawtooth else None
         self._faults: dict[str, _Fault] = {}
         self._started_s = self._latest_s = self._faulty_since_s = now_s
         self._fix_s = self._heard_s = self._spoofed_until_s = -math.inf
@@ -203,7 +87,7 @@ class ReceiverGate:
         self._fix_s = self._heard_s = -math.inf
         self._jammed_until_s.clear()
         if self._sawtooth:
-            self._sawtooth.errors = _PulseErrors()
+            self._sawtooth.errors = PulseErrors()
 
     def _hear_fix(self, fix: Fix, arrival_s: float) -> None:
         fault, remedy = fix.fault, "check the antenna and its view of the sky"
@@ -240,70 +124,3 @@ class ReceiverGate:
 
     def _fault(self, time_s: float) -> str | None:
         return next((fault.text for fault in self._faults.values() if time_s < fault.until_s), None)
-
-
-class ReceiverReader:
-    """Keeps one receiver's status port open, and passes its counter's readings through the gate."""
-
-    def __init__(self, name: str, status: ReceiverStatus, timebase: Timebase) -> None:
-        self.name, self._status, self._timebase = name, status, timebase
-        self._gate = ReceiverGate(status, self._now_s())
-        self.counts = self._gate.counts
-        self._link: StatusLink | None = None
-        self.failure: DeviceError | None = None
-        self._dropped_before = 0
-
-    @property
-    def has_tried(self) -> bool:
-        """To open its port."""
-        return bool(self._link or self.failure)
-
-    @property
-    def dropped_lines(self) -> int:
-        return self._dropped_before + (self._link.dropped_lines if self._link else 0)
-
-    @property
-    def problem(self) -> str | None:
-        problem = self.failure or self._gate.problem(self._now_s())
-        return f"receiver {self.name}: {problem}" if problem else None
-
-    async def run(self) -> None:
-        while True:
-            try:
-                link, port = await open_status(self.name, self._status)
-                try:
-                    self._dropped_before, self._link = self.dropped_lines, link
-                    link.start()
-                    self.failure = None
-                    await self._listen(link)
-                finally:
-                    await port.close()
-            except DeviceError as error:
-                self.failure = error
-            await asyncio.sleep(REOPEN_S)
-
-    async def _listen(self, link: StatusLink) -> None:
-        """Until it falls silent: opening it afresh repeats our request."""
-        while True:
-            try:
-                async with asyncio.timeout(_REOPEN_SILENT_S):
-                    reports = await link.read()
-            except TimeoutError:
-                return
-            arrival_s = self._now_s()
-            for report in reports:
-                self._gate.hear(report, arrival_s)
-
-    def admit(self, epoch: int, reading: Reading | None) -> Reading | None:
-        """The reading as it is to be used, or None."""
-        if reading is None:
-            return None
-        offset_s = self._gate.judge(reading.offset_s, epoch * self._timebase.interval_s - reading.age_s)
-        return None if offset_s is None else reading._replace(offset_s=offset_s)
-
-    def restart(self) -> None:
-        """Our own time has jumped."""
-        self._gate.restart(self._now_s())
-
-    def _now_s(self) -> float:
-        return self._timebase.epochs() * self._timebase.interval_s

@@ -56,15 +56,12 @@ class Watch:
         for name in site.clocks:
             broker.subscribe(Topics(site.name).agent_status(name), AgentStatus, partial(self._hear, name))
 
-    def now_s(self) -> float:
-        return self._timebase.epochs() * self._site.interval_s
-
     def note(self, source: str, notes: Iterable[Note]) -> None:
         """Each status repeats its sender's latest events."""
         latest = {hash(note): note for note in list(notes)[-_ENTRIES_KEPT:]}
         if not latest:
             return
-        now_s, seen = self.now_s(), self._seen.get(source, set())
+        now_s, seen = self._timebase.now_s(), self._seen.get(source, set())
         # An event from a host whose clock is ahead must not stay on top for ever.
         self._events += [
             (min(note.time_s, now_s), Happening(source=source, **note.model_dump()))
@@ -77,7 +74,7 @@ class Watch:
 
     def overview(self, supervisor: SupervisorStatus | Missing, now_s: float | None = None) -> Overview:
         """Changes nothing, so another thread may call it."""
-        now_s = self.now_s() if now_s is None else now_s
+        now_s = self._timebase.now_s() if now_s is None else now_s
         limit_s = _MISSED_STATUSES * self.status_period_s + _GRACE_S * self._timebase.speed
         reports = {}
         for name, (status, sign) in self._agents.copy().items():
@@ -175,7 +172,7 @@ class RemoteWatch(Watch):
     def _is_current(self, sign: _Sign | None) -> bool:
         if not sign or (self._needs_proof and sign.proven_s is None):
             return False
-        return self._age_s(sign, self.now_s()) <= self._silence_s
+        return self._age_s(sign, self._timebase.now_s()) <= self._silence_s
 
     def _broadcast_time_s(self, broadcast: Broadcast) -> float:
         return (broadcast.epoch - 1) * self._site.interval_s

@@ -17,8 +17,9 @@ from clockchoir.site.gnss import STATUS_MODELS, ReceiverStatus
 from clockchoir.site.tables import Site
 from drivers.gnss import Fix, Interference, Level, PulseError, make_parser
 from node_agent.control.links import Reading
-from node_agent.devices import receiver_gate
-from node_agent.devices.receiver_gate import ReceiverGate, ReceiverReader
+from node_agent.devices import port_keeper, receiver_reader
+from node_agent.devices.receiver_gate import ReceiverGate
+from node_agent.devices.receiver_reader import ReceiverReader
 from simulators.emulators.gnss import GNSS_EMULATORS, GnssSwitches, receiver_pulse
 from simulators.emulators.line import EmulatedLine
 from tests.drivers.gnss.streams import M8T_PULSE, capture, connected, gap_capture, parse
@@ -341,7 +342,7 @@ async def corrected_in_a_row(count, *arguments):
 
 @pytest.mark.parametrize("speed", [10.0, 50.0])
 async def test_the_reader_in_fast_time_through_an_unplugging(tmp_path, monkeypatch, speed):
-    monkeypatch.setattr(receiver_gate, "REOPEN_S", 0.02)
+    monkeypatch.setattr(port_keeper, "REOPEN_S", 0.02)
     (timebase, now_s), switches = fast_time(speed), GnssSwitches(time_base="gps")
     emulator = GNSS_EMULATORS["ublox"](lambda _: True, switches)
     line = EmulatedLine(emulator, tmp_path / "gnss", now_s, speed)
@@ -359,8 +360,8 @@ async def test_the_reader_in_fast_time_through_an_unplugging(tmp_path, monkeypat
 
 
 async def test_the_reader_asks_a_gpsd_that_fell_silent_again(monkeypatch):
-    monkeypatch.setattr(receiver_gate, "REOPEN_S", 0.02)
-    monkeypatch.setattr(receiver_gate, "_REOPEN_SILENT_S", 0.5)
+    monkeypatch.setattr(port_keeper, "REOPEN_S", 0.02)
+    monkeypatch.setattr(receiver_reader, "_REOPEN_SILENT_S", 0.5)
     (timebase, now_s), switches, requests = fast_time(20.0), GnssSwitches(), []
     emulator = GNSS_EMULATORS["gpsd"](lambda _: True, switches)
 

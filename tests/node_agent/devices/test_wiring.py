@@ -10,7 +10,7 @@ from clockchoir.site.loading import parse_site, require_devices
 from drivers import ClockState, Measurement
 from node_agent.control.core import NodeCore
 from node_agent.control.steer_range import RangeWatch
-from node_agent.devices import clock_keeper
+from node_agent.devices import clock_keeper, port_keeper
 from node_agent.devices.counter_reader import CounterReader
 from simulators.engines.cores import CoresEngine
 from simulators.engines.linear import LinearEngine
@@ -113,7 +113,7 @@ class FlakyClock:
 async def test_only_an_unexplained_steer_is_a_restart(monkeypatch, found, restarted):
     site, clock = bench("a", beside=""), FlakyClock(50e-12, found)
     monkeypatch.setattr(clock_keeper, "open_clock", clock.open)
-    monkeypatch.setattr(clock_keeper, "REOPEN_S", 0)
+    monkeypatch.setattr(port_keeper, "REOPEN_S", 0)
     core = NodeCore(Graph(site), "a", 0, 0)
     keeper = clock_keeper.ClockKeeper(site.clocks["a"], Timebase(site), lambda _: core)
     task = asyncio.create_task(keeper.run())
