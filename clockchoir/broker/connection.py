@@ -1,6 +1,6 @@
 """One connection to the broker, and plain words for why it failed.
 
-aiomqtt hides a few things that matter here, so this file alone reaches for the paho client inside it.
+aiomqtt hides a few things that matter here, so `_insides`, and nothing else, reaches into it.
 """
 
 import asyncio
@@ -13,7 +13,7 @@ import socket
 import ssl
 import traceback
 from collections.abc import AsyncIterator, Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
@@ -41,6 +41,20 @@ class _SocketErrors(logging.Logger):
         for argument in record.args or ():
             if isinstance(argument, ssl.SSLError) and "ALERT" in (argument.reason or ""):
                 self.alert = _alert(argument)
+
+
+class _Insides(NamedTuple):
+    """What aiomqtt and paho keep private, and offer no other way to."""
+
+    paho: Any
+    connected: asyncio.Future[None]
+    disconnected: asyncio.Future[None]
+    close_socket: Callable[[], None]
+
+
+def _insides(client: aiomqtt.Client) -> _Insides:
+    """Ask afresh each time, as aiomqtt replaces its futures."""
+    return _Insides(client._client, client._connected, client._disconnected, client._client._sock_close)
 
 
 @contextlib.asynccontextmanager
@@ -105,7 +119,7 @@ async def connect(
 
 def certificate_expiry_s(client: aiomqtt.Client) -> float | None:
     """When the broker's certificate runs out, in seconds since 1970."""
-    connection = client._client.socket()
+    connection = _insides(client).paho.socket()
     certificate = connection.getpeercert() if isinstance(connection, ssl.SSLSocket) else None
     return ssl.cert_time_to_seconds(str(certificate["notAfter"])) if certificate else None
 
@@ -115,7 +129,7 @@ def linger(client: aiomqtt.Client) -> None:
 
     Closing then resets the connection. The broker would miss our goodbye, and publish the last will.
     """
-    if connection := client._client.socket():
+    if connection := _insides(client).paho.socket():
         asyncio.get_running_loop().call_later(_LINGER_S, os.close, os.dup(connection.fileno()))
 
 
@@ -124,13 +138,15 @@ class _HungUpError(aiomqtt.MqttError):
 
 
 async def _open(client: aiomqtt.Client) -> None:
-    paho, usual = client._client, client._client.on_disconnect
+    paho = _insides(client).paho
+    usual = paho.on_disconnect
 
     # aiomqtt would go on waiting for an answer.
     def on_disconnect(*arguments: Any) -> None:
-        if not client._connected.done():
-            client._connected.set_exception(_HungUpError())
-        elif usual and not client._connected.cancelled():
+        connected = _insides(client).connected
+        if not connected.done():
+            connected.set_exception(_HungUpError())
+        elif usual and not connected.cancelled():
             usual(*arguments)
 
     paho.on_disconnect = on_disconnect
@@ -139,12 +155,12 @@ async def _open(client: aiomqtt.Client) -> None:
 
 def _abandon(client: aiomqtt.Client) -> None:
     """Closes what a failure left open. A thread that is still connecting must not come back to life."""
-    paho = client._client
+    paho, connected, disconnected, close_socket = _insides(client)
     paho.will_clear()
     paho.on_socket_open = paho.on_socket_register_write = None
-    paho._sock_close()
+    close_socket()
     paho.on_socket_close = paho.on_socket_unregister_write = paho.on_disconnect = None
-    for outcome in (client._connected, client._disconnected):
+    for outcome in (connected, disconnected):
         if outcome.done() and not outcome.cancelled():
             outcome.exception()
 
@@ -186,7 +202,7 @@ def _explain(error: Exception, alert: str, mqtt: Mqtt, name: str, credentials: C
 
 def _acknowledge_at_once(client: aiomqtt.Client) -> None:
     """A broker that leaves Nagle's algorithm on stalls 40 ms for a delayed ACK: a whole epoch in a rig."""
-    connection = client._client.socket()
+    connection = _insides(client).paho.socket()
     if isinstance(connection, socket.socket) and hasattr(socket, "TCP_QUICKACK"):
         with contextlib.suppress(OSError):
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
