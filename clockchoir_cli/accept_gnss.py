@@ -3,12 +3,12 @@
 import argparse
 import asyncio
 
-from clockchoir.broker.credentials import OPERATOR
 from clockchoir.broker.link import BrokerLink
 from clockchoir.errors import UnavailableError
 from clockchoir.protocol.messages import ACCEPTED_GNSS, AcceptGnss, SupervisorStatus, Topics
 from clockchoir.runtime.timebase import Timebase
 from clockchoir.site.loading import load_site
+from clockchoir.site.mqtt import OPERATOR
 from clockchoir.site.tables import Site
 from clockchoir_cli.options import add_site
 

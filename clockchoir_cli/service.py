@@ -5,7 +5,6 @@ import asyncio
 from collections.abc import Callable, Collection
 from functools import partial
 
-from clockchoir.broker.credentials import OPERATOR
 from clockchoir.broker.link import BrokerLink
 from clockchoir.errors import UnavailableError, UsageError
 from clockchoir.protocol.messages import AgentStatus, ServiceOrder, Topics
@@ -15,6 +14,7 @@ from clockchoir.runtime.timebase import Timebase
 from clockchoir.site.document import suggest
 from clockchoir.site.graph import Graph, components
 from clockchoir.site.loading import load_site
+from clockchoir.site.mqtt import OPERATOR
 from clockchoir.site.tables import Site
 from clockchoir_cli.options import add_site
 

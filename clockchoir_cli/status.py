@@ -16,6 +16,7 @@ from rich.text import Text
 from clockchoir.broker.link import BrokerLink
 from clockchoir.errors import EXIT_UNAVAILABLE, UsageError
 from clockchoir.site.loading import load_site
+from clockchoir.site.mqtt import VIEWER
 from clockchoir.site.tables import Site
 from clockchoir_cli.options import add_site, positive
 from clockchoir_cli.report.text import Section, counted, offset
@@ -154,7 +155,7 @@ def _sections(view: Overview, most: int | None) -> Iterator[Section]:
 class _Viewer:
     def __init__(self, site: Site, args: argparse.Namespace) -> None:
         self._args = args
-        self.broker = BrokerLink(site, "viewer")
+        self.broker = BrokerLink(site, VIEWER)
         self.watch = RemoteWatch(site, self.broker)
 
     def look(self) -> Overview:

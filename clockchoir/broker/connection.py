@@ -75,12 +75,12 @@ async def connect(
         """Hands each message on as it arrives, so that no backlog can form."""
 
         def put_nowait(self, item: aiomqtt.Message) -> None:
-            if site.rig:
+            if acknowledges_at_once:
                 _acknowledge_at_once(client)
             if on_message:
                 on_message(item)
 
-    mqtt, errors = site.mqtt, _SocketErrors()
+    mqtt, errors, acknowledges_at_once = site.mqtt, _SocketErrors(), site.pace.is_simulated
     credentials = credentials or load_credentials(mqtt, name)
     client = aiomqtt.Client(
         mqtt.host,

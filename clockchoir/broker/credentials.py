@@ -1,4 +1,4 @@
-"""Who may connect to the broker, and the files with which each proves it. No error quotes their content."""
+"""The files with which each client proves its name to the broker. No error quotes their content."""
 
 import os
 import ssl
@@ -9,8 +9,6 @@ from typing import NoReturn
 from clockchoir.errors import ConfigError
 from clockchoir.site.mqtt import Mqtt
 
-SUPERVISOR, OPERATOR, VIEWER, DEMO = ROLES = ("supervisor", "operator", "viewer", "demo")
-"""Clients connect under these names, and under the clocks' own."""
 PASSWORD, CERTIFICATE, KEY = "password", "client.crt", "client.key"
 MAX_PASSWORD_BYTES = 1024
 

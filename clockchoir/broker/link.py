@@ -64,7 +64,7 @@ class BrokerLink:
         self._site, self._name = site, name
         self._credentials = load_credentials(site.mqtt, name)
         self._will = aiomqtt.Will(will[0], will[1].model_dump_json(), qos=1, retain=True) if will else None
-        speed = site.rig.speed if site.rig else 1.0
+        speed = site.pace.speed
         self._epochs_per_s, self._mute_s = speed / site.interval_s, max(1.0, MUTE_S / speed)
         self._subscriptions: dict[str, _Subscription] = {}
         self._outbox: dict[str, tuple[Message, bool]] = {}

@@ -5,9 +5,9 @@ import hashlib
 import secrets
 from pathlib import Path
 
-from clockchoir.broker.credentials import OPERATOR, ROLES, SUPERVISOR
 from clockchoir.broker.intake import MAX_MESSAGE_BYTES
 from clockchoir.protocol.messages import Topics
+from clockchoir.site.mqtt import OPERATOR, ROLES, SUPERVISOR
 from clockchoir.site.tables import Site
 
 CONFIGURATION, ACCESS_LIST, PASSWORDS = "mosquitto.conf", "acl", "passwords"

@@ -15,8 +15,7 @@ _USUAL_LEAD_EPOCHS = 0.4
 class Timebase:
     def __init__(self, site: Site) -> None:
         self.interval_s = site.interval_s
-        self.speed = site.rig.speed if site.rig else 1.0
-        self._start_s = site.rig.start_unix_s if site.rig else 0.0
+        self.speed, self._start_s = site.pace.speed, site.pace.start_unix_s
         self.origin_epoch = math.floor(self._start_s / site.interval_s)
         """Where a rig's simulated time is zero."""
         self._anchor()

@@ -7,12 +7,12 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from clockchoir.broker.credentials import ROLES
 from clockchoir.site.catalog import PHASE_METER
 from clockchoir.site.document import apply_settings, read_toml, refusal, suggest, validate
 from clockchoir.site.gnss import ReceiverStatus
 from clockchoir.site.graph import Graph, components
 from clockchoir.site.links import Link
+from clockchoir.site.mqtt import ROLES
 from clockchoir.site.tables import Clock, Site
 
 MAX_NEIGHBOURS = 32

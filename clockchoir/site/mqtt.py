@@ -9,6 +9,8 @@ from pydantic import field_validator, model_validator
 
 from clockchoir.site.schema import Table
 
+SUPERVISOR, OPERATOR, VIEWER, DEMO = ROLES = ("supervisor", "operator", "viewer", "demo")
+"""Clients connect under these names, and under the clocks' own."""
 _KEEP_OUT = "keep credentials out of the site file, as docs/security.md describes"
 
 

@@ -2,7 +2,7 @@
 
 import zlib
 from functools import cached_property
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 from pydantic import Field
 
@@ -17,6 +17,7 @@ from clockchoir.site.web import Web
 MAX_CLOCKS = 2000
 MAX_RECEIVERS = 32
 DEFAULT_PERIOD_S = 10.0
+_RIG_PORTS = range(10_000, 20_000)
 
 Method = Literal["allan", "h2", "edge", "off"]
 # The upper limits catch a figure given in nanoseconds or parts per billion.
@@ -101,6 +102,14 @@ class RigTime(Table):
     start_unix_s: Positive
 
 
+class Pace(NamedTuple):
+    """How a site's time runs against the host's. The defaults are real time."""
+
+    speed: float = 1.0
+    start_unix_s: float = 0.0
+    is_simulated: bool = False
+
+
 class Site(Table):
     name: Name
     interval_s: Annotated[float, Field(ge=0.01, le=3600)] = 1.0
@@ -113,6 +122,18 @@ class Site(Table):
     links: list[Link] = []
     storage: Storage = Storage()
     rig: RigTime | None = None
+
+    @property
+    def pace(self) -> Pace:
+        return Pace(self.rig.speed, self.rig.start_unix_s, is_simulated=True) if self.rig else Pace()
+
+    @property
+    def web_ports(self) -> list[int]:
+        """Those to try, in order."""
+        if not self.rig or "port" in self.web.model_fields_set:
+            return [self.web.port]
+        # One rig tries the same port each time, so that an open page finds a restarted supervisor.
+        return [_RIG_PORTS[round(self.rig.start_unix_s * 1000) % len(_RIG_PORTS)], 0]
 
     @property
     def period_epochs(self) -> int:

@@ -13,6 +13,7 @@ from functools import partial
 
 from clockchoir.broker.link import BrokerLink
 from clockchoir.errors import ClockchoirError, UnavailableError
+from clockchoir.site.mqtt import OPERATOR
 from clockchoir.site.tables import Site
 from node_agent.commissioning.messages import MAX_TEXT, MAX_VERDICT, Answer, Order, Task
 from node_agent.commissioning.station import Station, all_of
@@ -34,7 +35,7 @@ def hosts_of(site: Site) -> dict[str, str]:
 
 def operator_link(site: Site) -> BrokerLink:
     # The link limits messages per epoch, and ours keep their pace however long the interval.
-    return BrokerLink(site.model_copy(update={"interval_s": min(1.0, site.interval_s)}), "operator")
+    return BrokerLink(site.model_copy(update={"interval_s": min(1.0, site.interval_s)}), OPERATOR)
 
 
 def _order_topic(site: Site) -> str:

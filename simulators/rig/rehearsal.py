@@ -11,7 +11,7 @@ from clockchoir.broker.link import BrokerLink, connect
 from clockchoir.errors import UnavailableError
 from clockchoir.protocol.messages import AgentStatus, Broadcast, SupervisorStatus, Topics
 from clockchoir.site.document import refusal
-from clockchoir.site.mqtt import Mqtt
+from clockchoir.site.mqtt import DEMO, Mqtt
 from simulators.rig import broker
 from simulators.rig.devices import Rig
 from simulators.rig.processes import Child, python_module
@@ -89,7 +89,7 @@ class Rehearsal:
         site = site.model_copy(update={"mqtt": site.mqtt.model_copy(update={"url": self.broker_url})})
         for tries_left in reversed(range(200 if self.broker else 1)):
             try:
-                async with connect(site, "demo"):
+                async with connect(site, DEMO):
                     return
             except UnavailableError:
                 if not tries_left or (self.broker and self.broker.has_failed):
@@ -98,7 +98,7 @@ class Rehearsal:
 
     def _watch(self) -> BrokerLink:
         site = self.rig.site
-        link, topics = BrokerLink(site, "demo"), Topics(site.name)
+        link, topics = BrokerLink(site, DEMO), Topics(site.name)
 
         def keep(message: AgentStatus | SupervisorStatus | Broadcast) -> None:
             if isinstance(message, AgentStatus):

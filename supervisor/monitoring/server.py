@@ -35,7 +35,6 @@ CONNECTION_LIFE_S = 30.0
 _REUSE_S = 0.25
 _REST_PER_WORK = 9
 _RETRY_S = 1.0
-_RIG_PORTS = range(10_000, 20_000)
 
 _JSON = "application/json"
 _FILES = {
@@ -108,15 +107,12 @@ class WebServer:
             await asyncio.sleep(_RETRY_S)
 
     def _listen(self) -> socket.socket:
-        settings, rig = self._site.web, self._site.rig
         family = socket.AF_INET6 if self._address.version == 6 else socket.AF_INET
-        if not rig or "port" in settings.model_fields_set:
-            return socket.create_server((settings.address, settings.port), family=family)
-        # One rig tries the same port each time, so that an open page finds a restarted supervisor.
-        with contextlib.suppress(OSError):
-            port = _RIG_PORTS[round(rig.start_unix_s * 1000) % len(_RIG_PORTS)]
-            return socket.create_server((settings.address, port), family=family)
-        return socket.create_server((settings.address, 0), family=family)
+        *preferred, last = self._site.web_ports
+        for port in preferred:
+            with contextlib.suppress(OSError):
+                return socket.create_server((self._site.web.address, port), family=family)
+        return socket.create_server((self._site.web.address, last), family=family)
 
     def _announce(self, port: int) -> None:
         host = f"[{self._address}]" if self._address.version == 6 else str(self._address)
@@ -210,8 +206,8 @@ class WebServer:
         document = {
             "places": layout(site),
             "spans_s": [stride * POINTS * site.interval_s for stride in STRIDES],
-            "epoch_real_s": site.interval_s / (site.rig.speed if site.rig else 1),
-            "is_simulated": site.rig is not None,
+            "epoch_real_s": site.interval_s / site.pace.speed,
+            "is_simulated": site.pace.is_simulated,
         }
         return json.dumps(document).encode()
 

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import tomli_w
 
-from clockchoir.broker.credentials import ROLES
 from clockchoir.broker.link import connect
 from clockchoir.protocol.messages import Topics
+from clockchoir.site.mqtt import ROLES
 from clockchoir_cli.main import main
 from simulators.rig.broker import free_port
 from simulators.rig.processes import Child

@@ -9,11 +9,12 @@ import aiohttp
 import numpy as np
 import pytest
 
-from clockchoir.broker.credentials import ROLES, load_credentials
+from clockchoir.broker.credentials import load_credentials
 from clockchoir.broker.link import MAX_MESSAGE_BYTES, BrokerLink, connect
 from clockchoir.errors import ConfigError, UnavailableError
 from clockchoir.protocol.messages import ServiceOrder, Topics
 from clockchoir.runtime.timebase import Timebase
+from clockchoir.site.mqtt import ROLES
 from tests.benches import NS, bench
 from tests.integration.conftest import PATIENCE_S, tool
 from tests.integration.secured import SecuredBroker, flood, issue_certificate, resident_mb
