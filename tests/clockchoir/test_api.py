@@ -1,13 +1,43 @@
+import json
 import subprocess
 import sys
 
+import pytest
+
 import clockchoir
 import drivers
+from tests.fixtures.exports import exports
+from tests.releases import FIXTURES, RELEASES
 
 
 def test_every_exported_name_exists():
     for package in (clockchoir, drivers):
         assert all(getattr(package, name) is not None for name in package.__all__)
+
+
+def takes_every_call(old, new):
+    """Parameters keep their names, places and defaults. They may gain a default, and new ones have one."""
+
+    def keeps(was, now):
+        return was in (now, now.partition("=")[0])
+
+    count, keywords = len(old["positional"]), old["keyword"]
+    later = new["positional"][count:] + new["keyword"]
+    return (
+        old["is_async"] == new["is_async"]
+        and sum(map(keeps, old["positional"], new["positional"])) == count
+        and all(any(keeps(was, now) for now in later) for was in keywords)
+        and all("=" in now or now.startswith("*") or now in keywords for now in later)
+    )
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_all_that_an_earlier_release_exported_is_used_as_before(release):
+    before, now = json.loads((FIXTURES / release / "exports.json").read_text()), exports()
+    assert before.keys() - now.keys() == set()
+    for name, old in before.items():
+        assert set(old.get("has", [])) <= set(now[name].get("has", [])), name
+        assert "positional" not in old or takes_every_call(old, now[name]), name
 
 
 def test_an_agent_loads_neither_scipy_nor_a_plotting_library():

@@ -25,6 +25,13 @@ def tool(name):
     return path
 
 
+async def eventually(condition):
+    """For what announces no change: a log file, or a link's alarms and counts."""
+    async with asyncio.timeout(PATIENCE_S):
+        while not condition():  # noqa: ASYNC110
+            await asyncio.sleep(0.01)
+
+
 class Mosquitto(Child):
     def __init__(self, folder):
         port = free_port()

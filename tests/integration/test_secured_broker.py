@@ -16,7 +16,7 @@ from clockchoir.protocol.messages import ServiceOrder, Topics
 from clockchoir.runtime.timebase import Timebase
 from clockchoir.site.mqtt import ROLES
 from tests.benches import NS, bench
-from tests.integration.conftest import PATIENCE_S, tool
+from tests.integration.conftest import PATIENCE_S, eventually, tool
 from tests.integration.secured import SecuredBroker, flood, issue_certificate, resident_mb
 
 PAGES = ["/", "/metrics", "/status.json", "/site.json"]
@@ -29,12 +29,6 @@ async def refusal(site, name="a"):
         async with connect(site, name):
             pass
     return str(caught.value)
-
-
-async def eventually(condition):
-    async with asyncio.timeout(PATIENCE_S):
-        while not condition():  # noqa: ASYNC110 - a link announces neither its alarms nor its counts.
-            await asyncio.sleep(0.01)
 
 
 async def test_a_site_locks_over_tls_and_withstands_its_own_clients(stage, tmp_path, cli):

@@ -1,9 +1,13 @@
+import csv
 import json
 
+import numpy as np
 import pytest
 
+from clockchoir import read_record
 from clockchoir.runtime.recording import Recorder
 from clockchoir.site.loading import parse_site
+from tests.releases import FIXTURES, RELEASES
 
 DAY = 86_400
 MARCH_1 = 20_513 * DAY
@@ -64,3 +68,15 @@ def test_stability_reads_it_across_midnight_a_restart_and_an_empty_cell(tmp_path
     result = json.loads(outcome.out)
     assert result["missing"] == 6
     assert result["value"] == pytest.approx([1e-12 / 2**0.5, 1e-11 / 2**0.5], rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+@pytest.mark.parametrize(
+    ("name", "column"), [("a", "reading_ga_s"), ("a", "offset_b_s"), ("supervisor", "tracking_error_s")]
+)
+def test_an_earlier_releases_recording_is_read_whole(release, name, column):
+    path = FIXTURES / release / f"{name}.csv"
+    cells = [row[column] for row in csv.DictReader(path.read_text().splitlines()[1:])]
+    record = read_record(path, column=column)
+    assert record.interval_s == 1
+    assert record.values[np.isfinite(record.values)].tolist() == [float(cell) for cell in cells if cell]

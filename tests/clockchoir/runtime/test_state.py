@@ -1,27 +1,27 @@
-"""Saved state. The two literals are format 1 as released: every later release must open them."""
+"""Saved state. Every release must open what the earlier ones wrote, and carry on from it."""
 
-import numpy as np
+import json
+import re
+import shutil
+
 import pytest
 
-from clockchoir.design import design_site
+from clockchoir import design_site, load_site
+from clockchoir.protocol.messages import ServiceOrder
 from clockchoir.runtime.state import StateError, StateFile
+from clockchoir.runtime.storage import Storage
 from clockchoir.site.graph import Graph
 from node_agent.control.core import NodeCore
+from node_agent.control.links import Reading
 from node_agent.control.saved import SavedNode
 from supervisor.core import SupervisorCore
+from supervisor.rows import supervisor_row
 from supervisor.saved import SavedSupervisor
-from tests.benches import bench
+from tests.releases import FIXTURES, RELEASES
 
-PLAN_V1 = '{"epoch":999,"total":3.1e-10,"until_epoch":1029,"hold":3e-10,"drift_per_epoch":0.0}'
-AGENT_V1 = f"""{{"version":1,"clock":"a","device":"SA.45s 1","time_s":1000.0,"epoch":1000,"hold_steer":-5e-10,
-"correction":3.1e-10,"links":{{"b":[4e-10,900.0]}},"broadcast":{{"version":1,"epoch":1000,"site":"0","era":0,
-"mode":"tracking","timescale":5,"plan":{PLAN_V1},"detached":{{}},"align_epoch":null,"correction":3.1e-10,
-"tracking_error_s":1e-9,"frequency_error":0.0,"bound_s":3e-8}}}}"""
-SUPERVISOR_V1 = f"""{{"version":1,"interval_s":1.0,"epoch":1000,"timescale":5,"weights":{{"a":0.5,"b":0.5}},
-"marks":{{"a":[0,999,-4e-7,-5e-10]}},"applied_s":2e-7,"applied":3.1e-10,"plan":{PLAN_V1},"receivers":{{"ga":0.0}},
-"excluded":{{"ga":3e-7}},"standoff_epoch":900,"start_epoch":6,"young_epoch":35,
-"state":[2e-9,1e-12,0.0,0.0,0.0,0.0],"covariance":{np.diag([4e-18, 1e-24, 0, 4e-18, 0, 0]).tolist()}}}"""
-GRAPH = Graph(bench("ab", beside="a"))
+GRAPH = Graph(load_site(FIXTURES / "sites/bench.toml"))
+AGENT = (FIXTURES / RELEASES[0] / "a.json").read_text()
+MODELS = {"a": SavedNode, "b": SavedNode, "supervisor": SavedSupervisor}
 
 
 def load(tmp_path, text, model):
@@ -29,35 +29,87 @@ def load(tmp_path, text, model):
     return StateFile(tmp_path / "x.json", model).load()
 
 
-def test_an_agent_resumes_from_format_1_at_its_long_term_steer(tmp_path):
-    core = NodeCore(GRAPH, "a", 1100, era=1)
-    assert core.restore(load(tmp_path, AGENT_V1, SavedNode), "SA.45s 1")
-    core.clock_reports(1100, locked=True, steer=4e-9)
-    assert core.begin(1100) == pytest.approx(-2e-10, abs=1e-15)
+@pytest.fixture(params=RELEASES)
+def folder(request, tmp_path):
+    """A copy, as a file that cannot be opened is moved aside."""
+    return shutil.copytree(FIXTURES / request.param, tmp_path / "state")
 
 
-def test_the_state_of_another_clock_is_not_used(tmp_path):
-    core = NodeCore(GRAPH, "a", 1100, era=1)
-    assert not core.restore(load(tmp_path, AGENT_V1, SavedNode), "SA.45s 2")
-    core.clock_reports(1100, locked=True, steer=4e-9)
-    assert core.begin(1100) == pytest.approx(4e-9, abs=1e-15)
+@pytest.fixture
+def saved(folder):
+    return {name: Storage(folder, GRAPH.site, name, model).load() for name, model in MODELS.items()}
 
 
-def test_the_supervisor_resumes_from_format_1_with_its_suspicions(tmp_path):
-    core = SupervisorCore(GRAPH, design_site(GRAPH.site), 1100, era=1)
-    assert core.restore(load(tmp_path, SUPERVISOR_V1, SavedSupervisor))
-    assert core.step(1100) is None
-    assert core.gnss.error[0] == pytest.approx(2e-9 + 101e-12, abs=1e-15)
-    assert core.gnss.sources[0].state == "excluded"
+@pytest.mark.parametrize("name", MODELS)
+def test_nothing_in_an_earlier_releases_file_is_lost(folder, saved, name):
+    def within(old, new):
+        is_table = isinstance(old, dict)
+        return all(key in new and within(old[key], new[key]) for key in old) if is_table else old == new
+
+    assert within(json.loads((folder / f"{name}.json").read_text()), saved[name].model_dump(mode="json"))
+
+
+def test_a_clock_that_was_taken_out_of_service_stays_out(folder):
+    order = Storage(folder, GRAPH.site, "c", SavedNode).kept_order(ServiceOrder)
+    assert order.load() == ServiceOrder(version=1, in_service=False)
+
+
+def test_an_agent_resumes_at_its_long_term_steer(saved):
+    state, epoch = saved["a"], saved["a"].epoch + 100
+    core = NodeCore(GRAPH, "a", epoch, era=1)
+    assert core.restore(state, state.device)
+    core.clock_reports(epoch, locked=True, steer=4e-9)
+    long_term = state.hold_steer + state.broadcast.plan.hold_at(epoch)
+    assert core.begin(epoch) == pytest.approx(long_term, abs=0.6e-12), "to the clock's own step"
+
+
+def test_the_state_of_another_clock_is_not_used(saved):
+    epoch = saved["a"].epoch + 100
+    core = NodeCore(GRAPH, "a", epoch, era=1)
+    assert not core.restore(saved["a"], saved["b"].device)
+    core.clock_reports(epoch, locked=True, steer=4e-9)
+    assert core.begin(epoch) == pytest.approx(4e-9, abs=1e-15)
+
+
+def test_a_site_resumes_with_what_it_had_learnt_and_suspected(saved):
+    before = saved["supervisor"]
+    start = before.epoch + 100
+    supervisor = SupervisorCore(GRAPH, design_site(GRAPH.site), start, era=1000 * start)
+    assert supervisor.restore(before)
+    assert supervisor.step(start) is None, "it must first hear what the clocks apply"
+    agents = {name: NodeCore(GRAPH, name, start, era=1000 * start) for name in "ab"}
+    # Clocks that stay on time at their long-term steers, and a receiver that is still wrong.
+    steers = {name: saved[name].hold_steer + before.plan.hold_at(start) for name in agents}
+    readings = {"a": {"b": Reading(0.0), "ga": Reading(0.0)}, "b": {"gb": Reading(before.excluded["gb"])}}
+    assert all(agent.restore(saved[name], saved[name].device) for name, agent in agents.items())
+
+    rows = []
+    for epoch in range(start + 1, start + 30):
+        for name, agent in agents.items():
+            agent.clock_reports(epoch, locked=True, steer=steers[name])
+            agent.begin(epoch)
+        estimates = {name: agent.finish(epoch, readings[name]) for name, agent in agents.items()}
+        for listener, speaker in ("ab", "ba"):
+            agents[listener].hear(estimates[speaker], epoch)
+            supervisor.hear(estimates[speaker], epoch)
+        if broadcast := supervisor.step(epoch):
+            rows.append(supervisor_row(supervisor, broadcast))
+
+    frequency, learnt_s = saved["a"].links["b"]
+    assert estimates["a"].edges["b"].learnt_s >= learnt_s - 101
+    assert estimates["a"].edges["b"].free_frequency == pytest.approx(frequency, abs=5e-12)
+    assert rows[0]["bound_s"] < 50e-9, "a supervisor that starts afresh knows no bound"
+    assert rows[0]["receiver_gb"] == "excluded"
+    assert abs(rows[-1]["tracking_error_s"]) < 5e-9
 
 
 @pytest.mark.parametrize(
     ("text", "words"),
     [
         ("", "is damaged"),
-        (AGENT_V1[:100], "is damaged"),
-        (AGENT_V1.replace("-5e-10", "NaN"), "is damaged"),
-        (AGENT_V1.replace('"version":1', '"version":2', 1), "from a later release"),
+        (AGENT[:100], "is damaged"),
+        (re.sub(r'(?<="hold_steer":)[^,]+', "NaN", AGENT), "is damaged"),
+        (AGENT.replace('"version":1', '"version":2', 1), "from a later release"),
     ],
     ids=["empty", "cut", "nan", "later"],
 )
@@ -68,7 +120,7 @@ def test_an_unusable_file_is_reported_and_kept(tmp_path, text, words):
 
 
 def test_a_failed_save_leaves_the_last_good_file(tmp_path):
-    saved = load(tmp_path, AGENT_V1, SavedNode)
+    saved = load(tmp_path, AGENT, SavedNode)
     (tmp_path / "x.new").symlink_to("/dev/full")
     with pytest.raises(StateError, match="No space left"):
         StateFile(tmp_path / "x.json", SavedNode).save(saved.model_copy(update={"epoch": 2000}))
