@@ -18,7 +18,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 import tomli_w
 
-from clockchoir.broker.link import connect
+from clockchoir.broker.connection import connect
 from clockchoir.protocol.messages import SupervisorStatus, Topics
 from clockchoir.runtime.timebase import Timebase
 from clockchoir.site.loading import parse_site

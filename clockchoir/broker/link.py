@@ -13,13 +13,11 @@ import aiomqtt
 
 from clockchoir.broker.connection import certificate_expiry_s, connect, linger
 from clockchoir.broker.credentials import load_credentials
-from clockchoir.broker.intake import MAX_MESSAGE_BYTES, FloodError, Intake, max_bytes
+from clockchoir.broker.intake import FloodError, Intake, max_bytes
 from clockchoir.errors import UnavailableError
 from clockchoir.model import DAY_S
 from clockchoir.protocol.messages import Message
 from clockchoir.site.tables import Site
-
-__all__ = ["MAX_MESSAGE_BYTES", "BrokerLink", "connect", "publish"]
 
 MUTE_S = 10.0
 """How long a flooded topic is left unread."""
@@ -31,17 +29,6 @@ _EXPIRY_NOTICE_S = 21 * DAY_S
 log = logging.getLogger("clockchoir")
 
 M = TypeVar("M", bound=Message)
-
-
-async def publish(
-    client: aiomqtt.Client, topic: str, message: Message, *, retain: bool, qos: int = 0
-) -> None:
-    await _publish(client, topic, message.model_dump_json().encode(), retain, qos)
-
-
-async def _publish(client: aiomqtt.Client, topic: str, payload: bytes, retain: bool, qos: int = 0) -> None:
-    async with asyncio.timeout(_TIMEOUT_S):
-        await client.publish(topic, payload, qos=qos, retain=retain)
 
 
 @dataclass
@@ -196,7 +183,8 @@ class BrokerLink:
                     self.counts["unsent_messages"] += 1
                     continue
                 self._expect_echo(topic)
-                await _publish(client, topic, payload, retain)
+                async with asyncio.timeout(_TIMEOUT_S):
+                    await client.publish(topic, payload, retain=retain)
             self._has_mail.clear()
             self._is_idle.set()
             await self._has_mail.wait()

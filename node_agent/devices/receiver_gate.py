@@ -9,7 +9,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from clockchoir.site.gnss import ReceiverStatus
-from drivers.gnss import Fix, Interference, Level, Report
+from drivers.gnss.reports import Fix, Interference, Level, Report
 from node_agent.devices.sawtooth import PulseErrors, Sawtooth
 
 _UNRENEWED_S = 120.0

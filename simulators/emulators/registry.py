@@ -21,6 +21,10 @@ from simulators.emulators.counters.printers import (
 from simulators.emulators.counters.sr620 import Sr620Emulator, Sr620Switches
 from simulators.emulators.counters.ticc import TiccEmulator
 from simulators.emulators.counters.ticc_printer import TiccSwitches
+from simulators.emulators.gnss.gpsd import GpsdEmulator
+from simulators.emulators.gnss.nmea import NmeaEmulator
+from simulators.emulators.gnss.receiver import GnssEmulator, GnssSwitches
+from simulators.emulators.gnss.ublox import UbloxEmulator
 from simulators.emulators.host import Host
 from simulators.emulators.interfaces import ClockEmulator, Emulator, Oscillator, Signal
 from simulators.emulators.line import EmulatedLine
@@ -40,6 +44,12 @@ COUNTER_EMULATORS: dict[str, tuple[Callable[..., Emulator], type]] = {
     "53131a": (Hp53131aEmulator, Hp53131aSwitches),
     "sr620": (Sr620Emulator, Sr620Switches),
     "lines": (LinesEmulator, LinesSwitches),
+}
+
+GNSS_EMULATORS: dict[str, Callable[[Callable[[float], bool], GnssSwitches], GnssEmulator]] = {
+    "ublox": UbloxEmulator,
+    "nmea": NmeaEmulator,
+    "gpsd": GpsdEmulator,
 }
 
 _ON_TCP = {"53230a"}

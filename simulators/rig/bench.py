@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from clockchoir.site.links import Link
-from simulators.emulators.gnss import receiver_pulse
+from simulators.emulators.gnss.receiver import receiver_pulse
 from simulators.emulators.interfaces import Signal
 from simulators.world.phases import World
 from simulators.world.run import Run

@@ -11,7 +11,7 @@ import socket
 import threading
 from pathlib import Path
 
-from clockchoir.broker.link import MAX_MESSAGE_BYTES
+from clockchoir.broker.intake import MAX_MESSAGE_BYTES
 from clockchoir.errors import UnavailableError
 
 # iotcore 0.3 reads this name from the working directory, and insists on a console.

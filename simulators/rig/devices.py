@@ -14,10 +14,14 @@ from clockchoir.errors import UnavailableError
 from clockchoir.runtime.timebase import Timebase
 from clockchoir.site.document import refusal
 from clockchoir.site.loading import parse_site, require_devices
-from simulators.emulators.gnss import GNSS_EMULATORS
 from simulators.emulators.host import Host
 from simulators.emulators.interfaces import ClockEmulator, Emulator
-from simulators.emulators.registry import make_clock_emulator, make_counter_emulator, make_host
+from simulators.emulators.registry import (
+    GNSS_EMULATORS,
+    make_clock_emulator,
+    make_counter_emulator,
+    make_host,
+)
 from simulators.emulators.tcp import EmulatedServer
 from simulators.rig.bench import Bench
 from simulators.world.noise import stream

@@ -7,7 +7,8 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from clockchoir.broker.link import BrokerLink, connect
+from clockchoir.broker.connection import connect
+from clockchoir.broker.link import BrokerLink
 from clockchoir.errors import UnavailableError
 from clockchoir.protocol.messages import AgentStatus, Broadcast, SupervisorStatus, Topics
 from clockchoir.site.document import refusal

@@ -13,7 +13,7 @@ from clockchoir.site.links import Link
 from clockchoir.site.loading import load_site
 from clockchoir.site.schema import NonNegative, Positive, Table, one_of
 from clockchoir.site.tables import Fractional, Offset, Receiver, Site, Spread
-from simulators.emulators.gnss import GnssSwitches
+from simulators.emulators.gnss.receiver import GnssSwitches
 
 MAX_VALUES = 100_000_000
 """Epochs times clocks in one run, which keeps its arrays under about 4 GB."""

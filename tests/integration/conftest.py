@@ -7,7 +7,7 @@ import shutil
 
 import pytest
 
-from clockchoir.broker.link import connect
+from clockchoir.broker.connection import connect
 from clockchoir.errors import UnavailableError
 from simulators.rig.broker import free_port
 from simulators.rig.processes import Child

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import tomli_w
 
-from clockchoir.broker.link import connect
+from clockchoir.broker.connection import connect
 from clockchoir.protocol.messages import Topics
 from clockchoir.site.mqtt import ROLES
 from clockchoir_cli.main import main

@@ -9,13 +9,14 @@ import socket
 
 import pytest
 
-from clockchoir.broker.link import connect, publish
+from clockchoir.broker.connection import connect
 from clockchoir.protocol.messages import AgentStatus, Topics
 from drivers import open_clock
 from simulators.rig.devices import Rig
 from simulators.rig.processes import python_module
 from tests.benches import DMTD, bench, scenario
 from tests.integration.conftest import PATIENCE_S
+from tests.publishing import publish
 
 SPEED = 80
 

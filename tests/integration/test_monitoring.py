@@ -15,12 +15,13 @@ import tomli_w
 from jsonschema import validate
 from playwright.async_api import async_playwright, expect
 
-from clockchoir.broker.link import connect, publish
+from clockchoir.broker.connection import connect
 from clockchoir.protocol.messages import Note, Topics
 from clockchoir.site.loading import load_site
 from supervisor.monitoring.server import MAX_CONNECTIONS
 from tests.benches import bench, site_document
 from tests.integration.conftest import PATIENCE_S, tool
+from tests.publishing import publish
 from tests.statuses import agent_statuses, broadcast, supervisor_status
 from tests.supervisor.monitoring.test_web import fetch, promtool, samples
 

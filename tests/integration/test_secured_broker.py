@@ -9,8 +9,10 @@ import aiohttp
 import numpy as np
 import pytest
 
+from clockchoir.broker.connection import connect
 from clockchoir.broker.credentials import load_credentials
-from clockchoir.broker.link import MAX_MESSAGE_BYTES, BrokerLink, connect
+from clockchoir.broker.intake import MAX_MESSAGE_BYTES
+from clockchoir.broker.link import BrokerLink
 from clockchoir.errors import ConfigError, UnavailableError
 from clockchoir.protocol.messages import ServiceOrder, Topics
 from clockchoir.runtime.timebase import Timebase

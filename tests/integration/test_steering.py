@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from clockchoir import read_record
-from clockchoir.broker.link import connect
+from clockchoir.broker.connection import connect
 from clockchoir.protocol.messages import Estimate, Topics
 from tests.benches import DMTD, NS, bench
 

@@ -3,8 +3,9 @@
 from datetime import datetime
 
 from clockchoir.site.gnss import ReceiverStatus
-from drivers.gnss import make_parser
-from simulators.emulators.gnss import GNSS_EMULATORS, GnssSwitches
+from drivers.gnss.link import make_parser
+from simulators.emulators.gnss.receiver import GnssSwitches
+from simulators.emulators.registry import GNSS_EMULATORS
 
 # Sent by an M8T and by an M9N.
 M8T_PULSE = bytes.fromhex("B5 62 0D 01 10 00 B0 9B 2D 0E 00 00 00 00 15 EF FF FF 62 08 0B 0F 2A 63")

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from pydantic import ValidationError
 
 from clockchoir.site.gnss import STATUS_MODELS, ReceiverStatus
-from drivers.gnss import Fix, Interference, Level, PulseError
+from drivers.gnss.reports import Fix, Interference, Level, PulseError
 from simulators.emulators.gnss.ublox import frame
 from tests.drivers.gnss.streams import (
     M8T_PULSE,

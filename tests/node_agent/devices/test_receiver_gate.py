@@ -15,13 +15,15 @@ from pyubx2 import UBXReader
 from clockchoir.runtime.timebase import Timebase
 from clockchoir.site.gnss import STATUS_MODELS, ReceiverStatus
 from clockchoir.site.tables import Site
-from drivers.gnss import Fix, Interference, Level, PulseError, make_parser
+from drivers.gnss.link import make_parser
+from drivers.gnss.reports import Fix, Interference, Level, PulseError
 from node_agent.control.links import Reading
 from node_agent.devices import port_keeper, receiver_reader
 from node_agent.devices.receiver_gate import ReceiverGate
 from node_agent.devices.receiver_reader import ReceiverReader
-from simulators.emulators.gnss import GNSS_EMULATORS, GnssSwitches, receiver_pulse
+from simulators.emulators.gnss.receiver import GnssSwitches, receiver_pulse
 from simulators.emulators.line import EmulatedLine
+from simulators.emulators.registry import GNSS_EMULATORS
 from tests.drivers.gnss.streams import M8T_PULSE, capture, connected, gap_capture, parse
 
 TRUE_S = 100e-9

@@ -4,8 +4,9 @@ import pytest
 from pyubx2 import ERR_RAISE, UBXReader
 
 from clockchoir.site.gnss import STATUS_MODELS, ReceiverStatus
-from drivers.gnss import PulseError, StatusLink
-from simulators.emulators.gnss import GnssSwitches, receiver_pulse
+from drivers.gnss.link import StatusLink
+from drivers.gnss.reports import PulseError
+from simulators.emulators.gnss.receiver import GnssSwitches, receiver_pulse
 from simulators.emulators.gnss.ublox import frame
 from tests.drivers.bench import FakePort
 from tests.drivers.gnss.streams import M8T_PULSE, connected, parse, parser_for, unix
