@@ -1,5 +1,6 @@
 """How an emulator meets the simulated world and its port. All times are simulated true seconds."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Protocol
 
@@ -8,6 +9,8 @@ Signal = Callable[[float], float | None]
 
 It answers for any time from a minute before the present to a second after it.
 """
+LOOK_BACK_S = 55
+"""Within that minute. What is older is lost, as in a buffer that nobody empties."""
 
 
 class Oscillator(Protocol):
@@ -23,22 +26,19 @@ class Oscillator(Protocol):
         """The phase of the pulse at its 1PPS input; None without one."""
 
 
-class Emulator(Protocol):
-    nonvolatile_writes: int
+class Emulator(ABC):
+    nonvolatile_writes = 0
 
-    def opened(self, now_s: float) -> None:
-        """A program opened the port."""
+    def opened(self, now_s: float) -> None:  # noqa: B027
+        """A program opened the port, which most instruments cannot notice."""
 
+    @abstractmethod
     def receive(self, data: bytes, now_s: float) -> None: ...
 
+    @abstractmethod
     def output(self, now_s: float) -> bytes:
         """Everything that the device has sent by now and that was not collected yet."""
 
+    @abstractmethod
     def next_output_s(self) -> float:
         """When `output` is next worth calling if nothing is received; may be infinite."""
-
-
-class ClockEmulator(Emulator, Protocol):
-    def power_off(self, now_s: float) -> None: ...
-
-    def power_on(self, now_s: float) -> None: ...

@@ -8,9 +8,11 @@ import numpy as np
 
 from clockchoir.errors import ConfigError
 from clockchoir.site.links import Link
+from simulators.emulators.clocks.clock import EmulatedClock
 from simulators.emulators.clocks.prs10 import Prs10Emulator, Prs10Switches
 from simulators.emulators.clocks.sa5x import Sa5xEmulator, Sa5xSwitches
 from simulators.emulators.clocks.sa45s import Sa45sEmulator, Sa45sSwitches
+from simulators.emulators.counters.edges import Wiring
 from simulators.emulators.counters.keysight53230a import Keysight53230aEmulator, Keysight53230aSwitches
 from simulators.emulators.counters.printers import (
     Hp53131aEmulator,
@@ -26,12 +28,12 @@ from simulators.emulators.gnss.nmea import NmeaEmulator
 from simulators.emulators.gnss.receiver import GnssEmulator, GnssSwitches
 from simulators.emulators.gnss.ublox import UbloxEmulator
 from simulators.emulators.host import Host
-from simulators.emulators.interfaces import ClockEmulator, Emulator, Oscillator, Signal
+from simulators.emulators.interfaces import Emulator, Oscillator, Signal
 from simulators.emulators.line import EmulatedLine
 from simulators.emulators.tcp import EmulatedSocket
 
 # Each row is the emulator and the dataclass of its switches.
-CLOCK_EMULATORS: dict[str, tuple[Callable[..., ClockEmulator], type]] = {
+CLOCK_EMULATORS: dict[str, tuple[Callable[..., EmulatedClock], type]] = {
     "sa45s": (Sa45sEmulator, Sa45sSwitches),
     "sa65": (Sa45sEmulator, Sa45sSwitches),
     "sa5x": (Sa5xEmulator, Sa5xSwitches),
@@ -57,7 +59,7 @@ _ON_TCP = {"53230a"}
 
 def make_clock_emulator(
     model: str, oscillator: Oscillator, *, warm_up_s: float, **switches: Any
-) -> ClockEmulator:
+) -> EmulatedClock:
     """The clock is powered on at time 0, with no steer. Give each of a site its own `unit`."""
     if model not in CLOCK_EMULATORS:
         raise ConfigError(f"no clock {model!r} can be emulated; use one of {', '.join(CLOCK_EMULATORS)}")
@@ -74,7 +76,7 @@ def make_counter_emulator(
             f"link {link.label} needs a model to be emulated; use one of {', '.join(COUNTER_EMULATORS)}"
         )
     build, settings = COUNTER_EMULATORS[link.model]
-    return build(link, at, to, rng, settings(**switches))
+    return build(Wiring(link, at, to, rng), settings(**switches))
 
 
 def make_host(model: str, emulator: Emulator, path: Path, now_s: Callable[[], float], speed: float) -> Host:

@@ -14,8 +14,9 @@ from clockchoir.errors import UnavailableError
 from clockchoir.runtime.timebase import Timebase
 from clockchoir.site.document import refusal
 from clockchoir.site.loading import parse_site, require_devices
+from simulators.emulators.clocks.clock import EmulatedClock
 from simulators.emulators.host import Host
-from simulators.emulators.interfaces import ClockEmulator, Emulator
+from simulators.emulators.interfaces import Emulator
 from simulators.emulators.registry import (
     GNSS_EMULATORS,
     make_clock_emulator,
@@ -44,7 +45,7 @@ class Rig:
         self.site_path = self.folder / "site.toml"
         self._check(DEVICE_FAULTS + list(also_playing))
         self.bench = Bench(scenario)
-        self.clocks: dict[str, ClockEmulator] = {}
+        self.clocks: dict[str, EmulatedClock] = {}
         self.counters: dict[str, Emulator] = {}
         self.receivers: dict[str, Emulator] = {}
         """Those with a serial port for their status."""

@@ -1,10 +1,10 @@
 """What every emulated clock has behind its protocol: power, lock, a steer in force and a 1PPS input."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass
 
-from simulators.emulators.interfaces import Oscillator
+from simulators.emulators.interfaces import Emulator, Oscillator
 from simulators.emulators.outbox import Outbox
 
 
@@ -24,9 +24,8 @@ class ClockSwitches:
     """It answers with the new steer, but its frequency stays."""
 
 
-class EmulatedClock(ABC):
+class EmulatedClock(Emulator):
     def __init__(self, oscillator: Oscillator, warm_up_s: float, switches: ClockSwitches) -> None:
-        self.nonvolatile_writes = 0
         self._oscillator, self._warm_up_s, self._common = oscillator, warm_up_s, switches
         self._in_force = 0.0
         self._outbox = Outbox()
@@ -49,9 +48,6 @@ class EmulatedClock(ABC):
     def lose_lock(self, now_s: float) -> None:
         self._lock_s = now_s + self._warm_up_s
         self._advance(now_s)
-
-    def opened(self, now_s: float) -> None:  # noqa: B027
-        """A clock has no modem lines and notices nothing."""
 
     def receive(self, data: bytes, now_s: float) -> None:
         if self._powered:

@@ -5,16 +5,24 @@ For a beat note the gain is the carrier frequency, negative if the offset oscill
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from clockchoir.site.links import Link
-from simulators.emulators.interfaces import Signal
+from simulators.emulators.interfaces import LOOK_BACK_S, Signal
 
 PICO = 10**12
-_LOOK_BACK_S = 55.0
-"""A signal remembers a minute. Older edges are lost, as in a buffer that nobody empties."""
 _SETTLED_S = 1e-5
+
+
+class Wiring(NamedTuple):
+    """What an emulated counter is connected to, and where its noise comes from."""
+
+    link: Link
+    at: Signal
+    to: Signal
+    rng: np.random.Generator
 
 
 class EdgeTrain:
@@ -36,8 +44,8 @@ class EdgeTrain:
 
     def until(self, now_s: float) -> list[int]:
         """The true times, in picoseconds, of the edges since the last call."""
-        if self.next_s < now_s - _LOOK_BACK_S:
-            self.restart(now_s - _LOOK_BACK_S)
+        if self.next_s < now_s - LOOK_BACK_S:
+            self.restart(now_s - LOOK_BACK_S)
         edges_ps = []
         while self.next_s <= now_s:
             guess_s = self.next_s

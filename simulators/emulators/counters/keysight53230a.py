@@ -4,11 +4,8 @@ import re
 from collections import deque
 from dataclasses import dataclass
 
-import numpy as np
-
-from clockchoir.site.links import Link
+from simulators.emulators.counters.edges import Wiring
 from simulators.emulators.counters.start_stop import CommandedCounter, IntervalMeter, StartStopSwitches
-from simulators.emulators.interfaces import Signal
 
 _NUMBER = r"[-+]?[0-9]+(?:\.[0-9]*)?(?:E[-+]?[0-9]{1,2})?"
 _INPUT_VALUES = {"COUP": "AC|DC", "IMP": "50|1E6", "SLOP": "POS|NEG", "LEV": _NUMBER}
@@ -27,10 +24,8 @@ class Keysight53230aSwitches(StartStopSwitches):
 
 
 class Keysight53230aEmulator(CommandedCounter):
-    def __init__(
-        self, link: Link, at: Signal, to: Signal, rng: np.random.Generator, switches: Keysight53230aSwitches
-    ) -> None:
-        super().__init__(IntervalMeter(link, at, to, rng, switches), switches.echoes)
+    def __init__(self, wiring: Wiring, switches: Keysight53230aSwitches) -> None:
+        super().__init__(IntervalMeter(wiring, switches), switches.echoes)
         self.settings: dict[str, str] = {}
         self._switches = switches
         self._timeout_s = switches.timeout_s

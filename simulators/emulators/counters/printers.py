@@ -1,14 +1,12 @@
 """Counters that only print: an HP 53131A, and a home-made instrument for the `lines` model."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass
 
-import numpy as np
-
-from clockchoir.site.links import Link
+from simulators.emulators.counters.edges import Wiring
 from simulators.emulators.counters.start_stop import IntervalMeter, StartStopSwitches
-from simulators.emulators.interfaces import Signal
+from simulators.emulators.interfaces import Emulator
 
 _GIVES_UP_S = 3.0
 
@@ -20,18 +18,13 @@ class PrinterSwitches(StartStopSwitches):
     """What it prints every few seconds without a signal, if anything."""
 
 
-class _Printer(ABC):
-    def __init__(
-        self, link: Link, at: Signal, to: Signal, rng: np.random.Generator, switches: PrinterSwitches
-    ) -> None:
-        self.nonvolatile_writes = self.bytes_received = 0
+class _Printer(Emulator):
+    def __init__(self, wiring: Wiring, switches: PrinterSwitches) -> None:
+        self.bytes_received = 0
         self._line_end, self._no_reading = switches.line_end, switches.no_reading
-        self._meter = IntervalMeter(link, at, to, rng, switches)
+        self._meter = IntervalMeter(wiring, switches)
         self._meter.arm(0.0)
         self._printed_s = 0.0
-
-    def opened(self, now_s: float) -> None:  # noqa: B027
-        """It prints whether or not anyone listens."""
 
     def receive(self, data: bytes, now_s: float) -> None:
         self.bytes_received += len(data)
@@ -63,10 +56,8 @@ class Hp53131aSwitches(PrinterSwitches):
 
 
 class Hp53131aEmulator(_Printer):
-    def __init__(
-        self, link: Link, at: Signal, to: Signal, rng: np.random.Generator, switches: Hp53131aSwitches
-    ) -> None:
-        super().__init__(link, at, to, rng, switches)
+    def __init__(self, wiring: Wiring, switches: Hp53131aSwitches) -> None:
+        super().__init__(wiring, switches)
         self._switches = switches
 
     def _print(self, interval_s: float) -> list[str]:
@@ -89,10 +80,9 @@ class LinesSwitches(PrinterSwitches):
 class LinesEmulator(_Printer):
     """Prints what the link's `lines` table describes, with a count of lines in every other column."""
 
-    def __init__(
-        self, link: Link, at: Signal, to: Signal, rng: np.random.Generator, switches: LinesSwitches
-    ) -> None:
-        super().__init__(link, at, to, rng, switches)
+    def __init__(self, wiring: Wiring, switches: LinesSwitches) -> None:
+        super().__init__(wiring, switches)
+        link = wiring.link
         assert link.lines, "the site file requires it for this model"
         self._format, self._dmtd, self._separator = link.lines, link.dmtd, switches.separator
         self._count = 0

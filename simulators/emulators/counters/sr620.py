@@ -3,11 +3,8 @@
 import re
 from dataclasses import dataclass
 
-import numpy as np
-
-from clockchoir.site.links import Link
+from simulators.emulators.counters.edges import Wiring
 from simulators.emulators.counters.start_stop import CommandedCounter, IntervalMeter, StartStopSwitches
-from simulators.emulators.interfaces import Signal
 
 _SETTING = re.compile(
     r"(MODE|SRCE|SIZE|ARMM|AUTM|CLCK|DREL|LOCL|(?:TCPL|TERM|TMOD|TSLP|LEVL)[12],)(-?[0-9]+(?:\.[0-9]+)?)"
@@ -28,10 +25,8 @@ class Sr620Switches(StartStopSwitches):
 
 
 class Sr620Emulator(CommandedCounter):
-    def __init__(
-        self, link: Link, at: Signal, to: Signal, rng: np.random.Generator, switches: Sr620Switches
-    ) -> None:
-        super().__init__(IntervalMeter(link, at, to, rng, switches), switches.echoes)
+    def __init__(self, wiring: Wiring, switches: Sr620Switches) -> None:
+        super().__init__(IntervalMeter(wiring, switches), switches.echoes)
         self.settings: dict[str, float] = {}
         self._switches = switches
         self._events = 0

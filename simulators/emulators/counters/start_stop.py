@@ -1,15 +1,12 @@
 """The measuring part of a counter that times one interval, from an edge on input A to one on input B."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections import deque
 from dataclasses import dataclass
 
-import numpy as np
-
-from clockchoir.site.links import Link
-from simulators.emulators.counters.edges import PICO, EdgeTrain
-from simulators.emulators.interfaces import Signal
+from simulators.emulators.counters.edges import PICO, EdgeTrain, Wiring
+from simulators.emulators.interfaces import Emulator
 from simulators.emulators.outbox import Outbox
 
 _START, _STOP = 0, 1
@@ -28,9 +25,8 @@ class StartStopSwitches:
 
 
 class IntervalMeter:
-    def __init__(
-        self, link: Link, at: Signal, to: Signal, rng: np.random.Generator, switches: StartStopSwitches
-    ) -> None:
+    def __init__(self, wiring: Wiring, switches: StartStopSwitches) -> None:
+        link, at, to, rng = wiring
         self._at, self._switches = at, switches
         signals = (at, to) if link.at_starts else (to, at)
         self._trains = [
@@ -87,11 +83,10 @@ class IntervalMeter:
         return span_s + gained_s
 
 
-class CommandedCounter(ABC):
+class CommandedCounter(Emulator):
     """Takes lines of commands joined by `;`, and holds later ones back while it measures."""
 
     def __init__(self, meter: IntervalMeter, echoes: bool) -> None:
-        self.nonvolatile_writes = 0
         self._meter, self._echoes = meter, echoes
         self._outbox = Outbox()
         self._clear()
@@ -103,9 +98,6 @@ class CommandedCounter(ABC):
         self._measuring = False
         self._deadline_s = math.inf
         self._meter.disarm()
-
-    def opened(self, now_s: float) -> None:  # noqa: B027
-        """A serial port shows nothing of it."""
 
     def receive(self, data: bytes, now_s: float) -> None:
         self._work(now_s)

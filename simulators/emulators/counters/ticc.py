@@ -2,12 +2,9 @@
 
 import math
 
-import numpy as np
-
-from clockchoir.site.links import Link
-from simulators.emulators.counters.edges import PICO, EdgeTrain
+from simulators.emulators.counters.edges import PICO, EdgeTrain, Wiring
 from simulators.emulators.counters.ticc_printer import TiccPrinter, TiccSwitches
-from simulators.emulators.interfaces import Signal
+from simulators.emulators.interfaces import Emulator
 from simulators.emulators.outbox import Outbox
 
 _BOOTLOADER_S = 0.5
@@ -20,11 +17,9 @@ _EXIT_KEYS = {"2017": "Z", "2020": "3"}
 _WRITE_KEYS = {"2017": "WX", "2020": "24"}
 
 
-class TiccEmulator:
-    def __init__(
-        self, link: Link, at: Signal, to: Signal, rng: np.random.Generator, switches: TiccSwitches
-    ) -> None:
-        self.nonvolatile_writes = 0
+class TiccEmulator(Emulator):
+    def __init__(self, wiring: Wiring, switches: TiccSwitches) -> None:
+        link, at, to, rng = wiring
         self.bytes_received = 0
         self.in_menu = False
         self._switches = switches

@@ -10,11 +10,10 @@ from pydantic import Field
 
 from clockchoir.site.gnss import ReceiverStatus
 from clockchoir.site.schema import NonNegative, Table
-from simulators.emulators.interfaces import Signal
+from simulators.emulators.interfaces import LOOK_BACK_S, Emulator, Signal
 from simulators.emulators.outbox import Outbox
 
 LEAP_S = 18
-_LOOK_BACK_S = 55
 _WILD_PS = 250_000
 
 State = Annotated[int, Field(ge=0, le=3)]
@@ -88,9 +87,8 @@ class Epoch:
         return datetime.fromtimestamp(self.utc_s, UTC)
 
 
-class GnssEmulator:
+class GnssEmulator(Emulator):
     def __init__(self, has_fix: Callable[[float], bool], switches: GnssSwitches) -> None:
-        self.nonvolatile_writes = 0
         self.bytes_received = 0
         self.switches = switches
         # A jamming monitor that is on says so outside the fault too.
@@ -99,15 +97,12 @@ class GnssEmulator:
         self._outbox = Outbox()
         self._second = 0
 
-    def opened(self, now_s: float) -> None:
-        """A receiver does not notice."""
-
     def receive(self, data: bytes, now_s: float) -> None:
         self.bytes_received += len(data)
 
     def output(self, now_s: float) -> bytes:
         switches = self.switches
-        self._second = max(self._second, math.floor(now_s) - _LOOK_BACK_S)
+        self._second = max(self._second, math.floor(now_s) - LOOK_BACK_S)
         while (second := self._second) <= now_s:
             is_faulty = switches.from_s <= second and (switches.until_s is None or second < switches.until_s)
             faults = switches if is_faulty else self._healthy
