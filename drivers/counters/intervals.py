@@ -11,6 +11,7 @@ from dataclasses import replace
 
 from clockchoir.site.links import Link
 from drivers.counters.dmtd import BEAT_TOLERANCE, dmtd_offset_s, fold
+from drivers.dialogue import Dialogue
 from drivers.interfaces import Measurement, Port
 from drivers.lines import LineSplitter
 
@@ -78,6 +79,20 @@ class IntervalCounter:
     def _refuse(self, problem: str) -> None:
         self._refused_lines += 1
         self.problem = problem
+
+
+class AskedCounter(IntervalCounter):
+    """Is set up by commands, and asked for each measurement."""
+
+    _dialogue: Dialogue
+
+    @property
+    def identity(self) -> str:
+        return self._dialogue.greeting
+
+    @property
+    def dropped_lines(self) -> int:
+        return super().dropped_lines + self._dialogue.dropped_lines
 
 
 class PrintingCounter(IntervalCounter, ABC):

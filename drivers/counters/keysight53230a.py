@@ -4,7 +4,7 @@ import re
 
 from clockchoir.errors import DeviceError
 from clockchoir.site.links import Link
-from drivers.counters.intervals import IntervalCounter, parse_number
+from drivers.counters.intervals import AskedCounter, parse_number
 from drivers.dialogue import Dialogue
 from drivers.interfaces import Measurement, Port
 from drivers.ports import PortSettings
@@ -29,19 +29,11 @@ class _ScpiDialogue(Dialogue):
         return super()._clean(re.sub(r"^(?:\w+> *)+", "", line))
 
 
-class Keysight53230a(IntervalCounter):
+class Keysight53230a(AskedCounter):
     def __init__(self, port: Port, link: Link, reply_timeout_s: float = REPLY_TIMEOUT_S) -> None:
         super().__init__(port, link)
         remedy = "check that this is a 53230A's SCPI socket, socket://HOST:5025, and that no one else uses it"
         self._dialogue = _ScpiDialogue(port, [("*IDN?", _parse_identity)], "\n", reply_timeout_s, remedy)
-
-    @property
-    def identity(self) -> str:
-        return self._dialogue.greeting
-
-    @property
-    def dropped_lines(self) -> int:
-        return super().dropped_lines + self._dialogue.dropped_lines
 
     async def start(self) -> None:
         # An earlier client may have left it waiting for an edge. In lower case, no CSAC acts on it.

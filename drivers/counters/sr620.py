@@ -8,7 +8,7 @@ import re
 
 from clockchoir.errors import DeviceError
 from clockchoir.site.links import Link
-from drivers.counters.intervals import IntervalCounter, parse_number
+from drivers.counters.intervals import AskedCounter, parse_number
 from drivers.dialogue import Dialogue
 from drivers.interfaces import Measurement, Port
 from drivers.ports import PortSettings
@@ -36,7 +36,7 @@ def _parse_reading(text: str) -> tuple[float, int] | None:
     return None if interval_s is None or errors is None else (interval_s, errors)
 
 
-class Sr620(IntervalCounter):
+class Sr620(AskedCounter):
     def __init__(self, port: Port, link: Link, reply_timeout_s: float = REPLY_TIMEOUT_S) -> None:
         super().__init__(port, link)
         remedy = (
@@ -44,14 +44,6 @@ class Sr620(IntervalCounter):
             f"and that it is on this port at {link.baud or SETTINGS.baud} baud"
         )
         self._dialogue = Dialogue(port, [("*IDN?", _parse_identity)], "\n", reply_timeout_s, remedy)
-
-    @property
-    def identity(self) -> str:
-        return self._dialogue.greeting
-
-    @property
-    def dropped_lines(self) -> int:
-        return super().dropped_lines + self._dialogue.dropped_lines
 
     async def start(self) -> None:
         # Ends half a command that another program left.

@@ -202,26 +202,18 @@ class TiccDecoder:
             self.problem = problem
 
 
-class Ticc:
+class Ticc(TiccDecoder):
     def __init__(self, port: Port, link: Link) -> None:
-        self.dropped_lines = 0
-        self.problem: str | None = None
+        super().__init__(link)
         self._port = port
-        self._decoder = TiccDecoder(link)
         self._ready: deque[Measurement] = deque()
-
-    @property
-    def identity(self) -> str:
-        return self._decoder.identity
 
     async def start(self) -> None:
         """A TICC needs no set-up, and must get none."""
 
     async def read(self) -> Measurement:
-        decoder = self._decoder
         while not self._ready:
-            if decoder.needs_reboot:
-                raise DeviceError(f"{self._port.name}: {decoder.problem}")
-            self._ready.extend(decoder.feed(await self._port.read()))
-            self.dropped_lines, self.problem = decoder.dropped_lines, decoder.problem
+            if self.needs_reboot:
+                raise DeviceError(f"{self._port.name}: {self.problem}")
+            self._ready.extend(self.feed(await self._port.read()))
         return self._ready.popleft()
