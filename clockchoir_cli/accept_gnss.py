@@ -10,9 +10,7 @@ from clockchoir.runtime.timebase import Timebase
 from clockchoir.site.loading import load_site
 from clockchoir.site.mqtt import OPERATOR
 from clockchoir.site.tables import Site
-from clockchoir_cli.options import add_site
-
-_PATIENCE_S = 5.0
+from clockchoir_cli.options import PATIENCE_S, add_site
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +22,7 @@ async def _accept(site: Site) -> None:
     statuses: asyncio.Queue[SupervisorStatus] = asyncio.Queue()
     broker.subscribe(topics.supervisor_status, SupervisorStatus, statuses.put_nowait)
     try:
-        async with broker.running(), asyncio.timeout(_PATIENCE_S + timebase.real_s(3)):
+        async with broker.running(), asyncio.timeout(PATIENCE_S + timebase.real_s(3)):
             # Dated by the supervisor's own status, so that this computer's clock does not matter.
             while not (before := await statuses.get()).online:
                 pass

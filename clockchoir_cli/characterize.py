@@ -15,8 +15,7 @@ from clockchoir.runtime.storage import storage_folder
 from clockchoir.site.loading import load_site
 from clockchoir.site.tables import Clock, Receiver, Site
 from clockchoir_cli.options import add_site
-
-_WIDTH = 110
+from clockchoir_cli.report.text import WIDTH
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -103,7 +102,7 @@ def _comment(text: str) -> list[str]:
     printable = "".join(character if character.isprintable() else "?" for character in text)
     return textwrap.wrap(
         printable,
-        _WIDTH,
+        WIDTH,
         initial_indent="# ",
         subsequent_indent="#   ",
         break_long_words=False,

@@ -1,10 +1,13 @@
-"""Arguments that several subcommands share."""
+"""What several subcommands share: arguments, and the writing of their output."""
 
 import argparse
 import math
 from pathlib import Path
 
 from clockchoir.errors import UnavailableError
+
+PATIENCE_S = 5.0
+"""For the broker to take an order, and for a service to confirm it once its epoch has come."""
 
 
 def positive(text: str) -> float:
@@ -38,4 +41,12 @@ def make_folder(path: Path) -> Path:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise UnavailableError(f"cannot create {path}: {error.strerror}; choose another --out") from None
+    return path
+
+
+def write_file(path: Path, content: bytes) -> Path:
+    try:
+        path.write_bytes(content)
+    except OSError as error:
+        raise UnavailableError(f"cannot write {path}: {error.strerror}; choose another --out") from None
     return path

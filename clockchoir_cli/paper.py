@@ -13,12 +13,12 @@ from clockchoir.model import Array
 from clockchoir.site.tables import Site
 from clockchoir.stability import clock_allan_variance, ensemble_allan_variance
 from clockchoir_cli import report
-from clockchoir_cli.options import make_folder
+from clockchoir_cli.options import make_folder, write_file
 from clockchoir_cli.plots import COLOURS, log_log, new_figure
 from clockchoir_cli.report import run_tables
 from clockchoir_cli.report.digest import Digest, digest
 from clockchoir_cli.report.drawing import METHOD_COLOURS, draw_curves, legend
-from clockchoir_cli.report.page import write_file, write_report
+from clockchoir_cli.report.page import write_report
 from clockchoir_cli.report.progress import progress
 from clockchoir_cli.report.run_figures import compared_time_error
 from clockchoir_cli.report.text import Section, print_sections, seconds

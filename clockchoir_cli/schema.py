@@ -10,11 +10,11 @@ from pydantic import BaseModel
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 from pydantic_core import core_schema
 
-from clockchoir.errors import UnavailableError, UsageError
+from clockchoir.errors import UsageError
 from clockchoir.protocol import messages
 from clockchoir.site.schema import NAME_PATTERN, Name
 from clockchoir.site.tables import Site
-from clockchoir_cli.options import make_folder
+from clockchoir_cli.options import make_folder, write_file
 from supervisor.monitoring.overview import Overview
 
 MODELS: dict[str, type[BaseModel]] = {"site": Site, "overview": Overview}
@@ -64,13 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.out:
         for name in [args.name] if args.name else MODELS:
-            path = make_folder(args.out) / f"{name}.json"
-            try:
-                path.write_text(schema_text(name), encoding="utf-8")
-            except OSError as error:
-                raise UnavailableError(
-                    f"cannot write {path}: {error.strerror}; choose another --out"
-                ) from None
+            write_file(make_folder(args.out) / f"{name}.json", schema_text(name).encode())
     elif args.name:
         print(schema_text(args.name), end="")
     else:

@@ -16,9 +16,7 @@ from clockchoir.site.graph import Graph, components
 from clockchoir.site.loading import load_site
 from clockchoir.site.mqtt import OPERATOR
 from clockchoir.site.tables import Site
-from clockchoir_cli.options import add_site
-
-_PATIENCE_S = 5.0
+from clockchoir_cli.options import PATIENCE_S, add_site
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -88,7 +86,7 @@ async def _order(site: Site, name: str, *, in_service: bool, force: bool) -> Age
     broker, statuses = console.broker, console.statuses
     async with broker.running():
         try:
-            await asyncio.wait_for(broker.connected.wait(), _PATIENCE_S)
+            await asyncio.wait_for(broker.connected.wait(), PATIENCE_S)
         except TimeoutError:
             silence = f"the broker at {site.mqtt.url} does not answer; check that it runs"
             raise UnavailableError(broker.problem or silence) from None
@@ -100,7 +98,7 @@ async def _order(site: Site, name: str, *, in_service: bool, force: bool) -> Age
 
         order, before = ServiceOrder(version=1, in_service=in_service), statuses.get(name)
         broker.send(Topics(site.name).service_order(name), order, retain=True)
-        if not await console.until(lambda: console.order == order, _PATIENCE_S):
+        if not await console.until(lambda: console.order == order, PATIENCE_S):
             denial = f"the broker did not take the order; check that {OPERATOR} is in its access list"
             raise UnavailableError(broker.problem or denial)
 
@@ -111,7 +109,7 @@ async def _order(site: Site, name: str, *, in_service: bool, force: bool) -> Age
                 return False
             return (status.mode is not NodeMode.OUT_OF_SERVICE) == in_service
 
-        patience_s = _PATIENCE_S + timebase.real_s(3 + STATUS_EVERY_S / site.interval_s)
+        patience_s = PATIENCE_S + timebase.real_s(3 + STATUS_EVERY_S / site.interval_s)
         if (before and not before.online) or not await console.until(is_confirmed, patience_s):
             why = f"is not running ({before.reason})" if before and not before.online else "did not confirm"
             raise UnavailableError(

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from clockchoir.model import DAY_S
 from clockchoir.stability import Stability
 from clockchoir_cli.plots import COLOURS
 from clockchoir_cli.report.digest import Trace
@@ -15,7 +16,7 @@ MOST_NAMED = 6
 """More devices than this are drawn as one band."""
 RECEIVER_GREY = "#a8a8a8"
 METHOD_COLOURS = {"h2": COLOURS[0], "edge": COLOURS[1], "off": COLOURS[2], "allan": COLOURS[3]}
-_TIME_UNITS = ((86_400.0, "days"), (3600.0, "h"), (1.0, "s"))
+_TIME_UNITS = ((DAY_S, "days"), (3600.0, "h"), (1.0, "s"))
 
 
 def time_unit(duration_s: float) -> tuple[float, str]:

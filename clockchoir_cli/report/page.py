@@ -7,7 +7,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from clockchoir.errors import UnavailableError
+from clockchoir_cli.options import write_file
 from clockchoir_cli.plots import figure_bytes, house_style
 from clockchoir_cli.report.text import Section
 
@@ -19,14 +19,6 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; display: 
 th, td { text-align: left; vertical-align: top; padding: .2em 1.4em .2em 0; border-bottom: 1px solid #ddd }
 img { display: block; max-width: 100%; margin: 2em 0 }
 """
-
-
-def write_file(path: Path, content: bytes) -> Path:
-    try:
-        path.write_bytes(content)
-    except OSError as error:
-        raise UnavailableError(f"cannot write {path}: {error.strerror}; choose another --out") from None
-    return path
 
 
 def write_report(

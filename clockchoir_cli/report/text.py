@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from clockchoir.site.tables import Site
 
 _UNITS = ((1.0, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns"))
-_WIDTH = 110
+WIDTH = 110
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Section:
         rows = [self.heading, *self.rows] if self.heading else self.rows
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = [f"  {'  '.join(map(str.ljust, row, widths))}".rstrip() for row in rows]
-        lines += [textwrap.indent(textwrap.fill(note, _WIDTH - 2), "  ") for note in self.notes]
+        lines += [textwrap.indent(textwrap.fill(note, WIDTH - 2), "  ") for note in self.notes]
         return "\n".join([self.title, *lines])
 
 

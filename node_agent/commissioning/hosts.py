@@ -10,6 +10,7 @@ import secrets
 import time
 import zlib
 from functools import partial
+from typing import Any
 
 from clockchoir.broker.link import BrokerLink
 from clockchoir.errors import ClockchoirError, UnavailableError
@@ -81,16 +82,7 @@ class Leader:
     async def ask(
         self, task: Task, *, clock: str = "", step: float = 0.0, duration_s: float = 0.0
     ) -> list[Answer]:
-        self._number += 1
-        order = Order(
-            version=1,
-            run=self._run,
-            number=self._number,
-            task=task,
-            clock=clock,
-            step=step,
-            duration_s=duration_s,
-        )
+        order = self._next_order(task=task, clock=clock, step=step, duration_s=duration_s)
         own: list[Answer] = []
 
         async def perform() -> None:
@@ -107,21 +99,17 @@ class Leader:
         return own + [self._answers[host] for host in self.others]
 
     async def finish(self, verdict: str, exit_code: int) -> None:
-        self._number += 1
-        order = Order(
-            version=1,
-            run=self._run,
-            number=self._number,
-            task=Task.FINISH,
-            verdict=verdict[-MAX_VERDICT:],
-            exit_code=exit_code,
-        )
+        order = self._next_order(task=Task.FINISH, verdict=verdict[-MAX_VERDICT:], exit_code=exit_code)
         until_s = time.monotonic() + _FAREWELL_S
         while time.monotonic() < until_s and any(
             answer.number != order.number and not answer.error for answer in self._answers.values()
         ):
             self._send(order)
             await _wait(self._news)
+
+    def _next_order(self, **fields: Any) -> Order:
+        self._number += 1
+        return Order(version=1, run=self._run, number=self._number, **fields)
 
     def _send(self, order: Order) -> None:
         if self._broker and self.others:
