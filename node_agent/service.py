@@ -17,6 +17,8 @@ from node_agent.rows import agent_row
 
 
 class AgentService(Service[SavedNode]):
+    """Owns one clock's core, and the devices and topics that feed it."""
+
     def __init__(self, site: Site, name: str, folder: Path) -> None:
         super().__init__(site, name, folder, SavedNode, Topics(site.name).agent_status(name))
         self._graph = Graph(site)

@@ -31,7 +31,7 @@ _WRONG_TIME, _WRONG_NAME = (9, 10), (62, 64)
 
 
 class _SocketErrors(logging.Logger):
-    """paho only logs the TLS alert with which a broker hangs up. We report failures ourselves, once each."""
+    """Owns the TLS alert with which a broker hung up, which paho only logs. We report each failure once."""
 
     def __init__(self) -> None:
         super().__init__("mqtt", logging.ERROR)

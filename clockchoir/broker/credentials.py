@@ -15,6 +15,8 @@ MAX_PASSWORD_BYTES = 1024
 
 @dataclass(frozen=True)
 class Credentials:
+    """What one client shows the broker, and how it checks the broker in turn."""
+
     password: str | None = field(default=None, repr=False)
     tls: ssl.SSLContext | None = None
     certificate: Path | None = None

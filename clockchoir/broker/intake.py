@@ -24,6 +24,8 @@ def max_bytes(model: type[Message]) -> int:
 
 
 class _Allowance:
+    """Owns a budget that refills at a steady rate, up to a limit."""
+
     def __init__(self, per_s: float, most: float) -> None:
         self._per_s, self._most = per_s, most
         self._left, self._checked_s = most, 0.0
@@ -42,6 +44,8 @@ class FloodError(Exception):
 
 
 class Intake:
+    """Owns one topic's two allowances: for valid messages, and for any at all."""
+
     def __init__(self, model: type[Message], epochs_per_s: float, counts: Counter[str]) -> None:
         self._model, self._max_bytes, self._counts = model, max_bytes(model), counts
         valid_per_s = MAX_MESSAGES_PER_EPOCH * epochs_per_s

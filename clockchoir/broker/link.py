@@ -33,6 +33,8 @@ M = TypeVar("M", bound=Message)
 
 @dataclass
 class _Subscription:
+    """Owns one topic's limits and handlers."""
+
     intake: Intake
     handlers: list[Callable[[Any], None]] = field(default_factory=list)
     unechoed: int = 0

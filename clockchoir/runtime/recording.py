@@ -18,6 +18,8 @@ Row = Mapping[str, float | int | str | None]
 
 
 class Recorder:
+    """Owns one service's daily files: their headings, and how many are kept."""
+
     def __init__(self, folder: Path, site: Site, name: str) -> None:
         self._folder, self._site, self._name = folder, site, name
         self._open_day: int | None = None

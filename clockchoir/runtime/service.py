@@ -50,6 +50,8 @@ def set_up_logging() -> None:
 
 
 class Service(ABC, Generic[Saved]):
+    """Owns the tick, the link to the broker, the storage and the status; a subclass owns the core."""
+
     journal: Journal
     """The present core's."""
 

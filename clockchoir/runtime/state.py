@@ -18,6 +18,8 @@ class StateError(Exception):
 
 
 class StateFile(Generic[Saved]):
+    """Owns one file, with its draft and the copy that is set aside if it cannot be read."""
+
     def __init__(self, path: Path, model: type[Saved]) -> None:
         self.path, self._model = path, model
 

@@ -75,6 +75,8 @@ class KeptOrder(Generic[Saved]):
 
 
 class Storage(Generic[Saved]):
+    """Owns the service's lock, and the state and rows that wait for the disk."""
+
     def __init__(self, folder: Path, site: Site, name: str, model: type[Saved]) -> None:
         self._folder, self._name = folder, name
         self._state = StateFile(folder / f"{name}.json", model)

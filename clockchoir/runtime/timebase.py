@@ -13,6 +13,8 @@ _USUAL_LEAD_EPOCHS = 0.4
 
 
 class Timebase:
+    """Owns the tie between monotonic time and epochs, and when a host clock's step may move it."""
+
     def __init__(self, site: Site) -> None:
         self.interval_s = site.interval_s
         self.speed, self._start_s = site.pace.speed, site.pace.start_unix_s

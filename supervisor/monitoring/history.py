@@ -19,6 +19,8 @@ _EXTREMES = ["lowest", "highest"]
 
 
 class History:
+    """Owns the charts' points for each span of time, and the running Allan deviations."""
+
     def __init__(self, site: Site) -> None:
         self._interval_s = site.interval_s
         self._clocks = list(site.clocks)[:NAMED_CLOCKS]

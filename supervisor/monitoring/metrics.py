@@ -18,6 +18,8 @@ Samples = Iterable[tuple[dict[str, str], float | None]]
 
 
 class _Snapshot(Collector):
+    """Owns one overview for the length of a scrape."""
+
     def __init__(self, view: Overview) -> None:
         self._view = view
 

@@ -56,6 +56,8 @@ Maker = Callable[[SupervisorStatus], bytes]
 
 
 class WebServer:
+    """Owns the listening socket, its connections, the history and the documents last made."""
+
     def __init__(self, site: Site, watch: Watch, status: Callable[[], SupervisorStatus]) -> None:
         self._site, self._watch, self._status = site, watch, status
         self.history = History(site)

@@ -45,7 +45,7 @@ class _Sign:
 
 
 class Watch:
-    """Of the agents. Its memory is bounded by the number of clocks, whatever they send."""
+    """Owns each agent's latest status and the site's events, in bounded memory whatever they send."""
 
     def __init__(self, site: Site, timebase: Timebase, broker: BrokerLink) -> None:
         self._site, self._timebase, self._broker = site, timebase, broker
@@ -114,7 +114,7 @@ class Watch:
 
 
 class RemoteWatch(Watch):
-    """Of the supervisor too, which each epoch sends a broadcast or else its status."""
+    """Owns the supervisor's latest word too: each epoch it sends a broadcast or else its status."""
 
     def __init__(self, site: Site, broker: BrokerLink) -> None:
         super().__init__(site, Timebase(site), broker)
