@@ -259,7 +259,7 @@ def test_damage_is_counted(model):
 
 def test_only_a_ublox_imports_pyubx2():
     script = (
-        "import sys, node_agent.receiver_gate\n"
+        "import sys, node_agent.devices.link_inputs\n"
         "from tests.drivers.gnss.streams import parser_for\n"
         "for model in ('nmea', 'gpsd', 'ublox'): parser_for(model); print('pyubx2' in sys.modules)"
     )
