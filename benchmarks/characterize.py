@@ -7,7 +7,6 @@ world's unsteered readings, and a site file whose figures are all wrong.
 import argparse
 import os
 import sys
-import time
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,6 +17,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 from scipy.stats import binom
 
+from benchmarks.timing import processor_timed
 from clockchoir.characterize import Characterization, Figure, FreeLink, characterize
 from clockchoir.characterize.search import CONFIDENCE
 from clockchoir.site.loading import parse_site
@@ -129,13 +129,13 @@ def covers(figure: Figure, truth: float) -> bool:
 
 
 def measure(name: str, seeds: int) -> bool:
-    case, started_s = CASES[name], time.process_time()
-    trials = defaultdict(list)
-    for seed in range(seeds):
-        for key, figure, truth in case.against_truth(case.run(seed)):
+    case, trials = CASES[name], defaultdict(list)
+    results, spent_s = processor_timed(lambda: [case.run(seed) for seed in range(seeds)])
+    for result in results:
+        for key, figure, truth in case.against_truth(result):
             error = np.nan if figure.value is None else abs(figure.value / abs(truth) - 1)
             trials[key].append((covers(figure, truth), error))
-    print(f"{name}: {case}; {(time.process_time() - started_s) / seeds:.2f} s a seed")
+    print(f"{name}: {case}; {spent_s / seeds:.2f} s a seed")
     is_met = True
     for key, rows in trials.items():
         covered, errors = np.array(rows).T

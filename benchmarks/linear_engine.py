@@ -9,8 +9,6 @@ import resource
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Callable
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -18,6 +16,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 from scipy.signal import dlsim
 
+from benchmarks.timing import processor_timed
 from simulators.engines.linear import LinearEngine
 from simulators.engines.linear_filter import LinearFilter
 from simulators.world.phases import World
@@ -26,12 +25,6 @@ from simulators.world.scenario import Scenario, load_scenario
 PAPER = Path(__file__).resolve().parents[1] / "examples" / "paper.toml"
 EPOCHS, DLSIM_EPOCHS, LARGE = 1_000_000, 50_000, 10_000_000
 ROUNDS = 5
-
-
-def timed_s(work: Callable[[], object]) -> float:
-    start_s = time.process_time()
-    work()
-    return time.process_time() - start_s
 
 
 def check(what: str, value: float, *, least: float = 0, most: float = np.inf) -> bool:
@@ -62,9 +55,9 @@ def speed(method: str, period_s: int) -> list[bool]:
     )
     rounds = [
         (
-            timed_s(LinearEngine(scenario).run),
-            timed_s(lambda: dlsim(system, inputs)) * EPOCHS / DLSIM_EPOCHS,
-            timed_s(lambda: draw_random_numbers(scenario)),
+            processor_timed(LinearEngine(scenario).run)[1],
+            processor_timed(lambda: dlsim(system, inputs))[1] * EPOCHS / DLSIM_EPOCHS,
+            processor_timed(lambda: draw_random_numbers(scenario))[1],
         )
         for _ in range(ROUNDS)
     ]
@@ -89,7 +82,7 @@ def command_s(epochs: int) -> float:
 
 def engine_s(epochs: int) -> float:
     scenario = load_scenario(PAPER, duration_s=epochs)
-    return min(timed_s(LinearEngine(scenario).run) for _ in range(3))
+    return min(processor_timed(LinearEngine(scenario).run)[1] for _ in range(3))
 
 
 def main() -> int:

@@ -6,7 +6,6 @@ Run it with `python benchmarks/stability.py`. Times are processor time, so other
 import os
 import sys
 import tempfile
-import time
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
@@ -17,6 +16,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import allantools
 import numpy as np
 
+from benchmarks.timing import processor_timed
 from clockchoir.records import read_record
 from clockchoir.stability import STATISTICS, measure_stability
 
@@ -28,12 +28,7 @@ FILE_FORMS = {"one column": "{1:.15e}\n", "time and value": "{0},{1:.15e}\n"}
 
 
 def best_s(work: Callable[[], object], repeats: int = 3) -> float:
-    times_s = []
-    for _ in range(repeats):
-        start_s = time.process_time()
-        work()
-        times_s.append(time.process_time() - start_s)
-    return min(times_s)
+    return min(processor_timed(work)[1] for _ in range(repeats))
 
 
 def report(
@@ -52,9 +47,8 @@ def against_allantools(phase_s: np.ndarray) -> list[bool]:
     for name, (count, least) in AGAINST_ALLANTOOLS.items():
         ours = partial(measure_stability, phase_s[:count], 1.0, name)
         result = ours()
-        start_s = time.process_time()
-        expected = getattr(allantools, name)(phase_s[:count], taus=result.tau_s)[1]
-        theirs_s = time.process_time() - start_s
+        theirs = partial(getattr(allantools, name), phase_s[:count], taus=result.tau_s)
+        (_, expected, *_), theirs_s = processor_timed(theirs)
         np.testing.assert_allclose(result.value, expected, rtol=1e-6)
         outcomes.append(
             report(f"{name}, {count:.0e} points: allantools / ours", theirs_s, best_s(ours, 1), least)
