@@ -1,6 +1,8 @@
-"""Speed of the cores, and how it scales: python benchmarks/cores_engine.py"""
+"""Speed of the cores, against the last release too, and how it scales: python benchmarks/cores_engine.py"""
 
 import os
+import subprocess
+import tempfile
 import time
 from pathlib import Path
 
@@ -13,8 +15,20 @@ from clockchoir.site.loading import parse_site
 from simulators.engines.cores import CoresEngine
 from simulators.world.scenario import load_scenario
 from tests.benches import NS, bench, scattered, scenario, sparse_document, warnings
+from tests.releases import FIXTURES, RELEASES, ROOT, NoHistoryError, python_in, unpack
 
 PAPER = Path(__file__).parents[1] / "examples" / "paper.toml"
+
+# Waits for its turn before each block of epochs, and ends by printing its processor time.
+# It finds the engine through the command's module, which lies in the same place in every release.
+RUNNER = """
+import runpy, sys
+from clockchoir_cli.simulate import ENGINES, load_scenario
+timing, path, duration_s = sys.argv[1:]
+engine = ENGINES["cores"](load_scenario(path, duration_s=float(duration_s)))
+input("waiting\\n")
+print(runpy.run_path(timing)["processor_timed"](lambda: engine.run(lambda _: input("waiting\\n")))[1])
+"""
 
 
 def timed(work):
@@ -22,7 +36,38 @@ def timed(work):
     return work(), time.perf_counter() - start_s
 
 
+def speed_ratio(old_code, path, duration_s):
+    """Our speed over that code's. The two take turns, so that both meet the same swings of the processor."""
+    arguments = ["-c", RUNNER, ROOT / "benchmarks/timing.py", path, duration_s]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
+    with (
+        subprocess.Popen(python_in(old_code, *arguments), **pipes) as old,
+        subprocess.Popen(python_in(ROOT, *arguments), **pipes) as new,
+    ):
+        said = {runner: runner.stdout.readline() for runner in (old, new)}
+        while waiting := [runner for runner, line in said.items() if line == "waiting\n"]:
+            for runner in waiting:
+                runner.stdin.write("\n")
+                said[runner] = runner.stdout.readline()
+    return float(said[old]) / float(said[new])
+
+
+def compare_with(release):
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            code = unpack(release, Path(folder))
+        except NoHistoryError as error:
+            print(f"no comparison: {error}")
+            return
+        for name, path in [
+            ("the paper's site", PAPER),
+            ("three SA.45s from cold", FIXTURES / "scenario.toml"),
+        ]:
+            print(f"{name}: {speed_ratio(code, path, 60_000):.2f} times as fast as {release}", flush=True)
+
+
 def main():
+    compare_with(RELEASES[-1])
     for name, case in [
         ("the paper's site", load_scenario(PAPER, duration_s=15_000)),
         ("three SA.45s from cold", scenario(bench(beside="a"), 15_000)),
