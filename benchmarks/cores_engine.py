@@ -3,13 +3,13 @@
 import os
 import subprocess
 import tempfile
-import time
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
+from benchmarks.timing import timed
 from clockchoir import design_site
 from clockchoir.site.loading import parse_site
 from simulators.engines.cores import CoresEngine
@@ -29,11 +29,6 @@ engine = ENGINES["cores"](load_scenario(path, duration_s=float(duration_s)))
 input("waiting\\n")
 print(runpy.run_path(timing)["processor_timed"](lambda: engine.run(lambda _: input("waiting\\n")))[1])
 """
-
-
-def timed(work):
-    start_s = time.perf_counter()
-    return work(), time.perf_counter() - start_s
 
 
 def speed_ratio(old_code, path, duration_s):
