@@ -2,17 +2,30 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
+# The tests start Python hundreds of times, and without bytecode each start would compile the project again.
+PYTEST := env -u PYTHONDONTWRITEBYTECODE $(BIN)/pytest --numprocesses 2 --dist worksteal
+SLOW_TESTS := integration simulators/engines clockchoir/characterize clockchoir_cli
 LOCK := uv pip compile --quiet --universal --generate-hashes --python-version 3.11 --no-header --no-annotate pyproject.toml
 
-.PHONY: demo install test lint lock
+.PHONY: demo install test test-quick test-live test-offline lint lock
 
 demo: install
 	$(BIN)/clockchoir demo $(ARGS)
 
 install: $(VENV)/installed
 
+# The live tests mostly wait in real time, so the others run beside them, on the processor time that is left.
 test: $(VENV)/installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
+	@$(MAKE) --no-print-directory --jobs 2 --keep-going --output-sync test-live test-offline
+
+test-live: $(VENV)/installed-dev
+	$(PYTEST) tests/integration $(ARGS)
+
+test-offline: $(VENV)/installed-dev
+	nice -n 19 $(PYTEST) --ignore tests/integration $(ARGS)
+
+test-quick: $(VENV)/installed-dev
+	$(PYTEST) $(addprefix --ignore tests/,$(SLOW_TESTS)) $(ARGS)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -17,6 +17,24 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.get_closest_marker("long") is None)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def search_for_each_sites_gain_once():
+    """The search takes as long as a short simulation, and most tests run the same few sites."""
+    from clockchoir.design import allan  # NumPy must not load before its threads are limited, above.
+
+    solve, gains = allan.solve, {}
+
+    def remembered(model):
+        key = model.site.model_dump_json()
+        if key not in gains:
+            gains[key] = solve(model)
+        return gains[key]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(allan, "solve", remembered)
+        yield
+
+
 @pytest.fixture(scope="session")
 def shared():
     """Real records and captures, which belong to other people and are not part of the project."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from clockchoir.estimation.innovations import ALL_GUARDS
 from tests.benches import NS, bench, simulate
+from tests.lead_in import LeadIn
 
 SITES = {
     "3 allan": bench("abc"),
@@ -60,16 +61,24 @@ ROWS = [
 
 
 @cache
-def _undisturbed(site, seed, duration_s):
-    return simulate(SITES[site], duration_s, seed)
+def _lead_in(site, seed, start_s):
+    return LeadIn(SITES[site], seed, start_s)
+
+
+@cache
+def _undisturbed(site, seed, start_s, duration_s):
+    return _lead_in(site, seed, start_s).simulate(duration_s)
 
 
 def play(row, site, seed, start_s, duration_s, guards=ALL_GUARDS):
     """Returns the run, and how far in ns it took the healthy clocks from the run without the fault."""
     fault = {"kind": row.kind, "start_s": start_s, **row.keys}
-    run = simulate(SITES[site], duration_s, seed, [fault], guards)
-    healthy = healthy_columns(row, site)
-    return run, np.abs(run.clocks - _undisturbed(site, seed, duration_s).clocks)[:, healthy].max() / NS
+    if guards is ALL_GUARDS:
+        run = _lead_in(site, seed, start_s).simulate(duration_s, [fault])
+    else:
+        run = simulate(SITES[site], duration_s, seed, [fault], guards)
+    effects_s = np.abs(run.clocks - _undisturbed(site, seed, start_s, duration_s).clocks)
+    return run, effects_s[:, healthy_columns(row, site)].max() / NS
 
 
 def healthy_columns(row, site):

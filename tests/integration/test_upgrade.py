@@ -63,6 +63,7 @@ def old_code(request, tmp_path):
         (pytest.fail if os.environ.get("CI") else pytest.skip)(str(error))
 
 
+@pytest.mark.long
 async def test_a_locked_site_is_upgraded_service_by_service(stage, mosquitto, old_code, tmp_path, request):
     play = stage(bench(beside="a"), mosquitto.url, clocks=OFF_FREQUENCY)
     names, state, started_s = ["b", "supervisor", "a", "c"], tmp_path / "rig-state", {}

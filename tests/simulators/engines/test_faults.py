@@ -10,6 +10,7 @@ from clockchoir.estimation.innovations import Guards
 from simulators.world.scenario import FAULTS
 from tests.benches import NS, bench, simulate, told, warnings
 from tests.fault_table import ROWS, SITES, Row, healthy_columns, play
+from tests.lead_in import LeadIn
 
 
 def timing_s(site):
@@ -20,6 +21,17 @@ def timing_s(site):
 
 def test_the_table_has_every_kind_of_fault():
     assert {row.kind for row in ROWS} == set(FAULTS)
+
+
+@pytest.mark.parametrize("site", ["3 allan", "5 h2"])
+def test_a_shared_lead_in_changes_no_run(site):
+    lead_in = LeadIn(SITES[site], 1, 125)
+    for row in {row.kind: row for row in ROWS}.values():
+        faults = [{"kind": row.kind, "start_s": 125, **row.keys, "duration_s": 10}]
+        shared, whole = lead_in.simulate(150, faults), simulate(SITES[site], 150, 1, faults)
+        for run in (shared, whole):
+            run.events.sort(key=lambda event: event.source)
+        np.testing.assert_equal(vars(shared), vars(whole), err_msg=row.kind)
 
 
 # Each row on three of the four sites, each site with a seed of its own.
