@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import os
 import shutil
 
@@ -15,6 +16,15 @@ from simulators.rig.rehearsal import Rehearsal
 from tests.benches import bench, scenario
 
 PATIENCE_S = 90
+
+
+@pytest.fixture(scope="module", autouse=True)
+def short_collections():
+    """The emulators run in this process, and a full collection would silence them for several epochs."""
+    gc.collect()
+    gc.freeze()
+    yield
+    gc.unfreeze()
 
 
 def tool(name):
