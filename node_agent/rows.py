@@ -14,15 +14,15 @@ def agent_row(
     row: dict[str, float | int | str | None] = {
         "time_s": epoch * core.site.interval_s,
         "epoch": epoch,
-        "mode": core.machine.mode.value,
+        "mode": core.membership.mode.value,
         "era": core.era,
         "steer": core.steering.steer,
-        "steered_s": core.steered_at_epoch_s,
+        "steered_s": core.steering.at_epoch.phase_s,
         "steer_delay_s": steer_delay_s,
         "locked": int(core.fitness.locked),
         "miswired": int(core.fitness.miswired),
     }
-    for to in core.link_ends:
+    for to in core.links.far_ends:
         reading = readings.get(to)
         row[f"reading_{to}_s"], row[f"age_{to}_s"] = reading or (None, None)
     for name, (state, offset_s) in core.link_states().items():

@@ -61,7 +61,9 @@ class AgentService(Service[SavedNode]):
         self._clock.order(epoch, core.begin(epoch))
         await self.wait_until(epoch + 0.5)
         readings = self._inputs.take(epoch)
-        estimate = core.finish(epoch, readings)
+        estimate, align = core.finish(epoch, readings)
+        if align:
+            self._clock.order_alignment(core)
         # An agent that never found its clock has nothing to say, and may be a stray twin.
         if self._identity is not None:
             self.broker.send(self.topics.estimate(self.name), estimate)
@@ -92,8 +94,8 @@ class AgentService(Service[SavedNode]):
             health["steer_range_left"] = max(0.0, core.steering.limit - abs(state.steer))
         return AgentStatus(
             **self.status_fields(core.counts + self._inputs.counts),
-            mode=core.machine.mode,
-            reason=core.machine.reason,
+            mode=core.membership.mode,
+            reason=core.membership.machine.reason,
             device=(self._identity or "")[:200],
             steer=state.steer if state else None,
             health=health,

@@ -1,10 +1,20 @@
 """What the supervisor keeps across a restart."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict
 
 from clockchoir.protocol.messages import Epoch, Frequency, Plan, Seconds
+from clockchoir.site.tables import Site
+
+
+class Mark(NamedTuple):
+    """What a clock's steering had done, at its last estimate."""
+
+    era: Epoch
+    epoch: Epoch
+    own_s: Seconds
+    hold_steer: Frequency
 
 
 class SavedSupervisor(BaseModel):
@@ -16,7 +26,7 @@ class SavedSupervisor(BaseModel):
     """The epoch that `state` predicts."""
     timescale: Epoch
     weights: dict[str, float]
-    marks: dict[str, tuple[Epoch, Epoch, Seconds, Frequency]]
+    marks: dict[str, Mark]
     applied_s: Seconds
     applied: Frequency
     plan: Plan
@@ -28,3 +38,11 @@ class SavedSupervisor(BaseModel):
     young_epoch: Epoch
     state: list[float]
     covariance: list[list[float]]
+
+    def suits(self, site: Site, states: int) -> bool:
+        return (
+            any(name in site.clocks and weight > 0 for name, weight in self.weights.items())
+            and self.interval_s == site.interval_s
+            and list(self.receivers.items()) == [(name, rx.offset_s) for name, rx in site.receivers.items()]
+            and [len(self.state), *map(len, self.covariance)] == [states] * (states + 1)
+        )

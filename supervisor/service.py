@@ -84,14 +84,14 @@ class SupervisorService(Service[SavedSupervisor]):
         core, broadcast = self._core, self._broadcast
         return SupervisorStatus(
             **self.status_fields(core.counts),
-            mode=core.machine.mode,
-            reason=core.machine.reason,
+            mode=core.planner.machine.mode,
+            reason=core.planner.machine.reason,
             method=self.site.tracking.method,
             tracking_error_s=broadcast.tracking_error_s if broadcast else None,
             frequency_error=broadcast.frequency_error if broadcast else None,
-            aging_per_day=core.gnss.error[2] * DAY_S if core.gnss.estimator else None,
+            aging_per_day=core.gnss.error.aging_per_s * DAY_S if core.gnss.estimator else None,
             correction=broadcast.correction if broadcast else None,
-            bound_s=core.bound_s,
+            bound_s=core.bound.bound_s,
             settled=bool(core.roster.offsets_s) and core.roster.settled,
             web_url=self._web.url if self._web else "",
             members={

@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 
-from clockchoir.estimation.innovations import ALL_GUARDS
 from clockchoir.site.loading import parse_site
 from simulators.engines.cores import CoresEngine
 from simulators.world.scenario import Scenario, ScenarioFile
@@ -56,8 +55,8 @@ def scenario(site, duration_s, seed=1, faults=(), **keys):
     return Scenario(Path("scenario.toml"), truth, site)
 
 
-def simulate(site, duration_s, seed=1, faults=(), guards=ALL_GUARDS, **keys):
-    return CoresEngine(scenario(site, duration_s, seed, faults, **keys), guards).run()
+def simulate(site, duration_s, seed=1, faults=(), **keys):
+    return CoresEngine(scenario(site, duration_s, seed, faults, **keys)).run()
 
 
 def scattered(site, seed, phase_s=3e-6, frequency=1e-9):

@@ -5,8 +5,8 @@ from functools import cache
 
 import numpy as np
 
-from clockchoir.estimation.innovations import ALL_GUARDS
 from tests.benches import NS, bench, simulate
+from tests.guards import lacking
 from tests.lead_in import LeadIn
 
 SITES = {
@@ -70,13 +70,14 @@ def _undisturbed(site, seed, start_s, duration_s):
     return _lead_in(site, seed, start_s).simulate(duration_s)
 
 
-def play(row, site, seed, start_s, duration_s, guards=ALL_GUARDS):
+def play(row, site, seed, start_s, duration_s, without=None):
     """Returns the run, and how far in ns it took the healthy clocks from the run without the fault."""
     fault = {"kind": row.kind, "start_s": start_s, **row.keys}
-    if guards is ALL_GUARDS:
+    if without is None:
         run = _lead_in(site, seed, start_s).simulate(duration_s, [fault])
     else:
-        run = simulate(SITES[site], duration_s, seed, [fault], guards)
+        with lacking(without):
+            run = simulate(SITES[site], duration_s, seed, [fault])
     effects_s = np.abs(run.clocks - _undisturbed(site, seed, start_s, duration_s).clocks)
     return run, effects_s[:, healthy_columns(row, site)].max() / NS
 

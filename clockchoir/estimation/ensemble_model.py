@@ -12,20 +12,21 @@ from functools import cached_property
 
 import numpy as np
 
-from clockchoir.estimation.filters import UNKNOWN_FREQUENCY, PhaseModel
+from clockchoir import tuning
+from clockchoir.estimation.filters import PhaseModel
 from clockchoir.estimation.riccati import filter_gain, steady_covariance
 from clockchoir.model import DAY_S, Array, process_covariance, transition
 from clockchoir.site.tables import Site
 
 PHASE, FREQUENCY, AGING = 0, 1, 2
-# Ageing is not constant: data sheets have it fall severalfold over a clock's first year.
-AGING_MEMORY_S = 365 * DAY_S
-_UNKNOWN_PHASE_S = 1e-5
+_UNKNOWN_PHASE_S = 1e-5  # Any more, and rounding would swamp the nanoseconds.
 # Picoseconds a year, which is enough that the filter never stops learning a receiver's offset.
 _LEAST_WHITE_FM, _LEAST_WALK_FM = 1e-15, 1e-22
 
 
 class EnsembleModel:
+    """Owns the model's matrices, for one set of weights."""
+
     def __init__(self, site: Site, weights: Mapping[str, float]) -> None:
         """`weights` are those of the clocks that make up the mean, and sum to 1."""
         self.site = site
@@ -43,7 +44,7 @@ class EnsembleModel:
 
         size = 3 + 3 * count
         self.a, self.q, self.c = np.eye(size), np.zeros((size, size)), np.zeros((count, size))
-        kept = math.exp(-t / AGING_MEMORY_S)
+        kept = math.exp(-t / tuning.AGING_MEMORY_S)
         self.a[:3, :3] = [[1, t, t * t / 2], [0, 1, t], [0, 0, kept]]
         self.q[:2, :2] = self.clocks_q
         self.q[AGING, AGING] = self.aging_variance * (1 - kept**2)
@@ -78,7 +79,7 @@ class EnsembleModel:
 
     def initial_covariance(self) -> Array:
         covariance = np.zeros_like(self.q)
-        covariance[:3, :3] = np.diag([_UNKNOWN_PHASE_S**2, UNKNOWN_FREQUENCY**2, self.aging_variance])
+        covariance[:3, :3] = np.diag([_UNKNOWN_PHASE_S**2, tuning.UNKNOWN_FREQUENCY**2, self.aging_variance])
         for index, receiver in enumerate(self.site.receivers.values()):
             covariance[self.wanders[index], self.wanders[index]] = receiver.wander_s**2
             offset = self.reach(index)[:, 0]

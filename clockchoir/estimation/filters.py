@@ -6,12 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
+from clockchoir import tuning
 from clockchoir.estimation.riccati import filter_gain, steady_covariance
 from clockchoir.model import Array, process_covariance, transition
 from clockchoir.site.graph import Graph
-
-UNKNOWN_FREQUENCY = 1e-7
-_NEARLY_STEADY = 0.01
 
 
 @dataclass(frozen=True)
@@ -136,6 +134,6 @@ class PhaseFilter:
                 frequency[j] += t * last + q_frequency[j]
                 frequency[j + 1] += q_frequency[j + 1]
         for i in self._size:
-            if abs(p[i][i] - self._steady[i][i]) > _NEARLY_STEADY * self._steady[i][i]:
+            if abs(p[i][i] - self._steady[i][i]) > tuning.NEARLY_STEADY * self._steady[i][i]:
                 return
         self._p = self._steady

@@ -1,36 +1,14 @@
 """Tells noise from faults in a filter's innovations."""
 
 import math
-from dataclasses import dataclass
 from enum import Enum, auto
+from typing import NamedTuple
 
-GATE_SIGMAS = 6.0
-_WINDOWS = (8, 32, 128, 512)
-# A longer span has fewer independent chances to be wrong, so its limit can be lower.
-_DRIFT_SIGMAS = (6.5, 6.5, 6.0, 5.5)
-_SLOW, _CORROBORATION = slice(2, None), 0.6
-_MEDIAN_SIGMAS = 0.6745
-_LEARNING_STEP = 1.004
-_RMS_PER_MEAN_SIZE = 1.25
-_LEARNING_SPANS, _LEAST_LEARNING_EPOCHS = 100, 4000
+from clockchoir import tuning
 
-
-@dataclass(frozen=True)
-class Guards:
-    """Switches with which the fault suite shows what each protection is worth. Services keep all on."""
-
-    reconcile_flows: bool = True
-    reject_outliers: bool = True
-    detect_jumps: bool = True
-    reset_flows: bool = True
-    probation: bool = True
-    detach_islands: bool = True
-    check_receivers: bool = True
-    distrust_last_samples: bool = True
-    expire_corrections: bool = True
-
-
-ALL_GUARDS = Guards()
+_SLOW_WINDOWS = slice(2, None)
+# Of a normal distribution.
+_MEDIAN_SIGMAS, _RMS_PER_MEAN_SIZE = 0.6745, 1.25
 
 
 class Verdict(Enum):
@@ -40,8 +18,19 @@ class Verdict(Enum):
     DRIFT = auto()
 
 
+class Finding(NamedTuple):
+    verdict: Verdict
+    suspect_epochs: int = 0
+    """How far back a step or drift may reach."""
+    drift_sigmas: float = 0.0
+    """The size of the mean that gave a drift away."""
+
+
+ACCEPTED, _OUTLIER = Finding(Verdict.ACCEPT), Finding(Verdict.OUTLIER)
+
+
 class InnovationWatch:
-    """A gate for single readings, and running means over several spans for slow departures.
+    """Owns a gate for single readings, and running means over several spans for slow departures.
 
     Every limit widens if the readings prove noisier than the site file says, so that a wrong figure
     earns a warning and not an endless series of exclusions. Each span also learns its own scatter, as
@@ -52,64 +41,63 @@ class InnovationWatch:
         """`colour` is the first guess at how much more the means scatter than those of white noise."""
         self.noise_ratio = 1.0
         """Scatter seen over scatter expected, by a running median, which outliers barely move."""
-        self.suspect_epochs = 0
-        """After STEP or DRIFT: how far back the trouble may reach."""
-        self.drift_sigmas = 0.0
-        """After DRIFT: the size of the mean that gave it away."""
         self._step_run = step_run
         self._white = [
-            k / math.sqrt(2 * window - 1) for k, window in zip(_DRIFT_SIGMAS, _WINDOWS, strict=True)
+            k / math.sqrt(2 * window - 1)
+            for k, window in zip(tuning.DRIFT_SIGMAS, tuning.WINDOWS_EPOCHS, strict=True)
         ]
         self._limits = [colour * limit for limit in self._white]
         self._accepted = 0
         self.clear()
 
     def clear(self) -> None:
-        self._means = [0.0] * len(_WINDOWS)
+        self._means = [0.0] * len(tuning.WINDOWS_EPOCHS)
         self.rejected_run = 0
         self._same_side_run = 0
 
-    def judge(self, sigmas: float) -> Verdict:
+    def judge(self, sigmas: float) -> Finding:
         ratio = self.noise_ratio
         scale = ratio if ratio > 1 else 1.0
         # About the recent mean, or a drift would pass itself off as noise.
         if abs(sigmas - self._means[1] * scale) > _MEDIAN_SIGMAS * ratio:
             if ratio < 1e3:
-                self.noise_ratio = ratio * _LEARNING_STEP
+                self.noise_ratio = ratio * tuning.NOISE_LEARNING_STEP
         elif ratio > 1e-2:
-            self.noise_ratio = ratio / _LEARNING_STEP
+            self.noise_ratio = ratio / tuning.NOISE_LEARNING_STEP
         sigmas /= scale
-        if abs(sigmas) > GATE_SIGMAS:
+        if abs(sigmas) > tuning.GATE_SIGMAS:
             return self._reject(1 if sigmas > 0 else -1)
         self.rejected_run = self._same_side_run = 0
         means = self._means
-        for index, window in enumerate(_WINDOWS):
+        for index, window in enumerate(tuning.WINDOWS_EPOCHS):
             means[index] = mean = means[index] + (sigmas - means[index]) / window
             if abs(mean) > self._limits[index]:
-                self.suspect_epochs, self.drift_sigmas = 3 * window, abs(mean) * scale
-                return Verdict.DRIFT
+                return Finding(Verdict.DRIFT, 3 * window, abs(mean) * scale)
         self._accepted += 1
-        if not self._accepted % _WINDOWS[0]:
+        if not self._accepted % tuning.WINDOWS_EPOCHS[0]:
             self._learn_limits()
-        return Verdict.ACCEPT
+        return ACCEPTED
 
     def corroborates(self) -> bool:
         """Whether a slow drift, already found on another link, shows here too. That takes less evidence."""
-        pairs = zip(self._means[_SLOW], self._limits[_SLOW], strict=True)
-        return any(abs(mean) > _CORROBORATION * limit for mean, limit in pairs)
+        pairs = zip(self._means[_SLOW_WINDOWS], self._limits[_SLOW_WINDOWS], strict=True)
+        return any(abs(mean) > tuning.CORROBORATION * limit for mean, limit in pairs)
 
     def _learn_limits(self) -> None:
-        for index, window in enumerate(_WINDOWS):
+        for index, window in enumerate(tuning.WINDOWS_EPOCHS):
             limit = self._limits[index]
             # Clipped, so that a fault on its way to the limit hardly raises it.
-            seen = min(_DRIFT_SIGMAS[index] * _RMS_PER_MEAN_SIZE * abs(self._means[index]), 3 * limit)
-            limit += (seen - limit) * _WINDOWS[0] / max(_LEARNING_SPANS * window, _LEAST_LEARNING_EPOCHS)
+            seen = min(tuning.DRIFT_SIGMAS[index] * _RMS_PER_MEAN_SIZE * abs(self._means[index]), 3 * limit)
+            limit += (
+                (seen - limit)
+                * tuning.WINDOWS_EPOCHS[0]
+                / max(tuning.LEARNING_WINDOWS * window, tuning.LEAST_LEARNING_EPOCHS)
+            )
             self._limits[index] = max(limit, self._white[index])
 
-    def _reject(self, side: int) -> Verdict:
+    def _reject(self, side: int) -> Finding:
         self.rejected_run += 1
         self._same_side_run = self._same_side_run + side if self._same_side_run * side > 0 else side
         if abs(self._same_side_run) >= self._step_run or self.rejected_run >= 4 * self._step_run:
-            self.suspect_epochs = self.rejected_run + 3 * _WINDOWS[0]
-            return Verdict.STEP
-        return Verdict.OUTLIER
+            return Finding(Verdict.STEP, self.rejected_run + 3 * tuning.WINDOWS_EPOCHS[0])
+        return _OUTLIER

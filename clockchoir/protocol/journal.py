@@ -15,9 +15,8 @@ class Event:
 class Journal:
     """Owns the events that are not yet told, and the alarms that stand."""
 
-    def __init__(self, source: str) -> None:
-        self.source = source
-        self.epoch = 0
+    def __init__(self, source: str, epoch: int = 0) -> None:
+        self.source, self.epoch = source, epoch
         self.alarms: dict[str, str] = {}
         self._events: deque[Event] = deque(maxlen=1000)
 

@@ -21,9 +21,12 @@ UNKNOWN_BOUND_S = 0.5
 ACCEPTED_GNSS = "gnss_acceptances"
 """The count in the supervisor's status that confirms an `AcceptGnss`."""
 
+# The most that a field may hold.
+MAX_SECONDS, MAX_FREQUENCY, MAX_FLOW, MAX_DEPTH = 1e4, 1e-3, 1e3, 10_000
+
 Epoch = Annotated[int, Field(ge=-(2**53), le=2**53)]
-Seconds = Annotated[float, Field(ge=-1e4, le=1e4)]
-Frequency = Annotated[float, Field(ge=-1e-3, le=1e-3)]
+Seconds = Annotated[float, Field(ge=-MAX_SECONDS, le=MAX_SECONDS)]
+Frequency = Annotated[float, Field(ge=-MAX_FREQUENCY, le=MAX_FREQUENCY)]
 Label = Annotated[str, Field(max_length=32)]
 Text = Annotated[str, Field(max_length=2000)]
 
@@ -81,7 +84,7 @@ class Estimate(Message):
     timescale: Epoch | None
     """The epoch at which the time that it keeps was founded; null while it keeps none."""
     joined_epoch: Epoch
-    depth: Annotated[int, Field(ge=0, le=10_000)]
+    depth: Annotated[int, Field(ge=0, le=MAX_DEPTH)]
     """0 for a full member, otherwise the number of links to one."""
     steered_s: Seconds
     """The phase that steering has added so far."""
@@ -94,7 +97,7 @@ class Estimate(Message):
     """When the flows last started from zero."""
     miswired_epoch: Epoch | None
     """When any clock last found a link with the wrong sign."""
-    flows: dict[Label, Annotated[float, Field(ge=-1e3, le=1e3)]]
+    flows: dict[Label, Annotated[float, Field(ge=-MAX_FLOW, le=MAX_FLOW)]]
     edges: dict[Label, Edge]
     receivers: dict[Label, ReceiverReading]
     good_links: int

@@ -2,14 +2,20 @@
 
 from collections import Counter
 
+from clockchoir import tuning
 from clockchoir.protocol.journal import Journal
-from clockchoir.protocol.messages import EARLY_EPOCHS, STALE_EPOCHS
+from clockchoir.protocol.messages import EARLY_EPOCHS, STALE_EPOCHS, Estimate
 from clockchoir.site.tables import Site
 
-_UNTIMELY_RUN = 30
+
+def is_twin(estimate: Estimate, newest: Estimate) -> bool:
+    """It is of another era while the last is still heard, so a second agent has taken that name."""
+    return estimate.era != newest.era and estimate.epoch < newest.epoch + tuning.RESTART_EPOCHS
 
 
 class Senders:
+    """Owns the alarms for senders with another site file or another time."""
+
     def __init__(self, site: Site, journal: Journal, counts: Counter[str]) -> None:
         self._fingerprint, self._interval_s = site.fingerprint, site.interval_s
         self._journal, self._counts = journal, counts
@@ -31,7 +37,7 @@ class Senders:
             return True
         self._counts["stale_messages"] += 1
         self._untimely[sender] += 1
-        if self._untimely[sender] >= _UNTIMELY_RUN:
+        if self._untimely[sender] >= tuning.UNTIMELY_MESSAGES:
             lead_s = (epoch - 1 - now_epoch) * self._interval_s
             text = f"messages from {sender} are dated {lead_s:+.0f} s from the time at {journal.source}"
             journal.alarm(f"time {sender}", f"{text}; check NTP on both hosts, and the broker's load")

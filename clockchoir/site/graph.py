@@ -5,13 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from clockchoir import tuning
 from clockchoir.model import Array
 from clockchoir.site.links import Link
 from clockchoir.site.tables import Site
-
-WEIGHTING_TAU_S = 100.0
-# F times the largest eigenvalue: the fastest mode settles in a few epochs, with a gain margin near 2.
-_LOOP_GAIN = (0.3, 0.9)
 
 
 class _Groups:
@@ -56,6 +53,8 @@ def capped_weights(variances: dict[str, float], cap: float) -> dict[str, float]:
 
 
 class Graph:
+    """Owns who is linked to whom, and what follows from that alone."""
+
     def __init__(self, site: Site) -> None:
         self.site = site
         self.clock_links = [link for link in site.links if link.to in site.clocks]
@@ -75,7 +74,7 @@ class Graph:
         clocks = self.site.clocks
         if self.site.tracking.method != "allan":
             return dict.fromkeys(clocks, 1 / len(clocks))
-        tau_s = WEIGHTING_TAU_S
+        tau_s = tuning.WEIGHTING_TAU_S
         variances = {
             name: clock.noise.white_fm**2 / tau_s + clock.noise.random_walk_fm**2 * tau_s / 3
             for name, clock in clocks.items()
@@ -134,7 +133,8 @@ class Graph:
     @property
     def designed_gain(self) -> tuple[float, float]:
         bound = self._eigenvalue_bound
-        return _LOOP_GAIN[0] / bound / self.site.interval_s, _LOOP_GAIN[1] / bound
+        phase_gain, frequency_gain = tuning.LOOP_GAIN
+        return phase_gain / bound / self.site.interval_s, frequency_gain / bound
 
     @property
     def sync_gain(self) -> tuple[float, float]:

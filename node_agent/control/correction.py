@@ -1,13 +1,13 @@
 """The supervisor's total, as one node applies it."""
 
-from clockchoir.estimation.innovations import Guards
 from clockchoir.model import clamp
-from clockchoir.protocol.messages import Broadcast, Estimate
+from clockchoir.protocol.messages import MAX_FREQUENCY, Broadcast, Estimate
 
 
 class Correction:
-    def __init__(self, guards: Guards) -> None:
-        self._expires = guards.expire_corrections
+    """Owns the broadcast in force, those that wait for their epoch, and the total as applied."""
+
+    def __init__(self) -> None:
         self.total = 0.0
         self.broadcast: Broadcast | None = None
         self._pending: list[Broadcast] = []
@@ -52,7 +52,7 @@ class Correction:
                 # Its slew is meant for other clocks.
                 self.total = broadcast.plan.hold_at(epoch)
             else:
-                self.total = broadcast.plan.total_at(epoch) if self._expires else broadcast.plan.total
+                self.total = broadcast.plan.total_at(epoch)
         # A plan's drift can carry it beyond what a message may hold.
-        self.total = clamp(self.total, 1e-3)
+        self.total = clamp(self.total, MAX_FREQUENCY)
         return self.total

@@ -1,15 +1,20 @@
 """Whether a node's own clock is fit to take part."""
 
+from typing import NamedTuple
+
+from clockchoir import tuning
 from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.modes import NodeMode
 
-_SILENT_EPOCHS = 5
-_DISOBEDIENT_STEERS = 5
-_OBEDIENT_STEERS = 30
-_STRAINED_EPOCHS, _OUTRUN_EPOCHS = 120, 1200
+
+class Unfit(NamedTuple):
+    mode: NodeMode
+    reason: str
 
 
 class Fitness:
+    """Owns what is known of the clock itself: whether it answers, is locked, obeys and keeps up."""
+
     def __init__(self, name: str, journal: Journal) -> None:
         self._name, self._journal = name, journal
         self.locked = False
@@ -19,7 +24,7 @@ class Fitness:
         self._heard_epoch: int | None = None
         self._disobedience = 0
         self._is_deaf = False
-        self._strain: tuple[int, float] | None = None
+        self._strain_epoch, self._strain_s = 0, 0.0
         self._outrun_until: int | None = None
 
     def reported(self, epoch: int, locked: bool) -> None:
@@ -29,22 +34,20 @@ class Fitness:
         self._heard_epoch = epoch
         if not obeyed:
             self._disobedience += 1
-            if self._disobedience >= _DISOBEDIENT_STEERS:
-                self._is_deaf, self._disobedience = True, _OBEDIENT_STEERS
+            if self._disobedience >= tuning.DISOBEDIENT_STEERS:
+                self._is_deaf, self._disobedience = True, tuning.OBEDIENT_STEERS
         elif self._disobedience:
             self._disobedience = self._disobedience - 1 if self._is_deaf else 0
             self._is_deaf = self._disobedience > 0
 
     def strained(self, epoch: int, behind_s: float) -> None:
         """`behind_s` is how far it is from its neighbours while steered to the limit, and otherwise 0."""
-        if not behind_s:
-            self._strain = None
-        elif not self._strain:
-            self._strain = epoch, behind_s
-        elif epoch - self._strain[0] >= _STRAINED_EPOCHS:
-            if behind_s > self._strain[1]:
-                self._outrun_until = epoch + _OUTRUN_EPOCHS
-            self._strain = None
+        if not (behind_s and self._strain_s):
+            self._strain_epoch, self._strain_s = epoch, behind_s
+        elif epoch - self._strain_epoch >= tuning.STRAINED_EPOCHS:
+            if behind_s > self._strain_s:
+                self._outrun_until = epoch + tuning.OUTRUN_EPOCHS
+            self._strain_s = 0.0
 
     def found_miswired(self, to: str) -> None:
         self.miswired = True
@@ -54,22 +57,22 @@ class Fitness:
             "run `clockchoir commission`, fix what it names, and restart this agent",
         )
 
-    def verdict(self, epoch: int) -> tuple[NodeMode, str] | None:
+    def verdict(self, epoch: int) -> Unfit | None:
         """The mode that the clock's state forces, if any."""
         if not self.in_service:
-            return NodeMode.OUT_OF_SERVICE, "an operator took it out"
+            return Unfit(NodeMode.OUT_OF_SERVICE, "an operator took it out")
         if self.miswired:
-            return NodeMode.EXCLUDED, "a link has the wrong sign"
+            return Unfit(NodeMode.EXCLUDED, "a link has the wrong sign")
         if self._heard_epoch is None:
-            return NodeMode.WARMING_UP, "waiting for the clock to answer"
+            return Unfit(NodeMode.WARMING_UP, "waiting for the clock to answer")
         if not self.locked:
-            return NodeMode.WARMING_UP, "waiting for the clock to lock"
-        if epoch - self._heard_epoch > _SILENT_EPOCHS:
-            return NodeMode.EXCLUDED, "the clock does not answer; check its cable and power"
+            return Unfit(NodeMode.WARMING_UP, "waiting for the clock to lock")
+        if epoch - self._heard_epoch > tuning.SILENT_EPOCHS:
+            return Unfit(NodeMode.EXCLUDED, "the clock does not answer; check its cable and power")
         if self._is_deaf:
-            return NodeMode.EXCLUDED, "the clock does not take the steers that it is sent"
+            return Unfit(NodeMode.EXCLUDED, "the clock does not take the steers that it is sent")
         if self._outrun_until is not None and epoch < self._outrun_until:
-            return NodeMode.EXCLUDED, "the clock cannot keep up within its steering range"
+            return Unfit(NodeMode.EXCLUDED, "the clock cannot keep up within its steering range")
         return None
 
     def may_steer(self, mode: NodeMode) -> bool:

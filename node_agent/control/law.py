@@ -7,100 +7,120 @@ all. So every node then restarts from `hold` with no flows, in a wave that sprea
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from clockchoir.estimation.innovations import Guards
+from clockchoir import tuning
 from clockchoir.model import clamp
+from clockchoir.protocol.messages import MAX_FLOW, MAX_FREQUENCY
 from clockchoir.site.graph import Graph
-from node_agent.control.neighbour import Neighbour, View
+from node_agent.control.neighbour import View
 
-HOLD_ANCHOR = 1e-3
-"""Per-epoch pull of `hold` towards the real steer, which undoes what lost messages do to its mean."""
-FOLLOW_GAIN = 0.25
+
+class Pull(NamedTuple):
+    steer: float
+    """Less the supervisor's correction."""
+    behind_s: float
+    """How far the clock is from its partners while it is steered to its limit; otherwise 0."""
+
+
+@dataclass(slots=True)
+class _Flow:
+    share: float
+    total: float = 0.0
+    used_epoch: int | None = None
+    """Of the last view that moved it."""
 
 
 class SyncLaw:
-    def __init__(self, graph: Graph, neighbours: Sequence[Neighbour], limit: float, guards: Guards) -> None:
-        self._neighbours, self._limit, self._guards = neighbours, limit, guards
-        self._interval_s, self._slew = graph.site.interval_s, graph.site.slew_limit
+    """Owns a clock's long-term steer, and its flow to each neighbour."""
+
+    def __init__(self, graph: Graph, name: str, neighbours: Sequence[str], limit: float) -> None:
+        self._flows = {other: _Flow(graph.share(name, other)) for other in neighbours}
+        self._coupled: set[str] = set()
+        self._limit, self._interval_s, self._slew = limit, graph.site.interval_s, graph.site.slew_limit
         self._phase_gain, self._frequency_gain = graph.sync_gain
         self._hold_gain = graph.hold_gain
         # An offset held at this size is slewed at the limit.
         self._offset_limit_s = self._slew * self._frequency_gain / self._phase_gain
-        self.hold = 0.0
-        self._base = 0.0
+        self.hold = self._base = 0.0
+        self.has_hold = False
+        """False until the clock, or the saved state, has told it a steer to start from."""
         self.reset_epoch = 0
-        self.is_at_limit = False
 
-    def rest(self) -> float:
-        """Drops all flows, and returns the long-term steer."""
-        self._base = self.hold
-        for neighbour in self._neighbours:
-            neighbour.flow, neighbour.coupled = 0.0, False
-        return self.hold
+    def flows(self) -> dict[str, float]:
+        return {name: flow.total for name, flow in self._flows.items()}
+
+    def rest(self) -> None:
+        """Drops all flows."""
+        self._base = self.hold = clamp(self.hold, MAX_FREQUENCY)
+        self._coupled.clear()
+        for flow in self._flows.values():
+            flow.total = 0.0
 
     def rest_at(self, hold: float) -> None:
-        self.hold = hold
+        self.hold, self.has_hold = hold, True
+        self.rest()
+
+    def restart(self, epoch: int, hold: float) -> None:
+        """Drops the neighbours' flows too."""
+        self.hold, self.reset_epoch = hold, epoch
         self.rest()
 
     def shift(self, by: float) -> None:
-        self.hold += by
+        # Whatever the neighbours claim, it must still fit in our own message.
+        self.hold = clamp(self.hold + by, MAX_FREQUENCY)
         self._base += by
 
     def follow(self, epoch: int, view: View, correction: float) -> float:
         """The steer, less `correction`, that takes this clock to a neighbour which does not move for it."""
         theirs = view.theirs
         # The two corrections are of one epoch, so a broadcast since then moves both clocks alike.
-        self.hold = theirs.hold_steer + theirs.correction - view.mine.correction + view.free_frequency
-        self.hold = clamp(self.hold + correction, self._limit) - correction
-        self.reset_epoch = theirs.reset_epoch
+        hold = theirs.hold_steer + theirs.correction - view.mine.correction + view.free_frequency
+        self.restart(theirs.reset_epoch, clamp(hold + correction, self._limit) - correction)
         lag = 1 + epoch - theirs.epoch
-        return self.rest() + clamp(FOLLOW_GAIN / lag * view.offset_s / self._interval_s, self._slew)
+        return self.hold + clamp(tuning.FOLLOW_GAIN / lag * view.offset_s / self._interval_s, self._slew)
 
-    def synchronise(self, epoch: int, partners: Sequence[Neighbour], correction: float) -> float:
-        """The steer, less `correction`, of a full member among those neighbours."""
-        self._reset_if_needed(epoch, partners)
+    def synchronise(self, epoch: int, partners: Sequence[View], correction: float) -> Pull:
+        """For a voter among those partners."""
+        self._couple(epoch, partners)
         own, hold = self._base, self.hold
-        for neighbour in self._neighbours:
-            view = neighbour.view
-            if view and neighbour.coupled and neighbour.used_epoch != view.theirs.epoch:
-                hold += self._exchange(neighbour, view, epoch)
-            own += neighbour.share * neighbour.flow
+        for view in partners:
+            if self._flows[view.name].used_epoch != view.theirs.epoch:
+                hold += self._exchange(self._flows[view.name], view, epoch)
+        for flow in self._flows.values():
+            own += flow.share * flow.total
         excess = own + correction - clamp(own + correction, self._limit)
-        self.hold = hold + HOLD_ANCHOR * (own - self.hold)
+        self.hold = hold + tuning.HOLD_ANCHOR * (own - self.hold)
         # At the end of the range the flows go on growing. The base takes that up, and `hold` with it.
         self.shift(-excess)
-        self.is_at_limit = excess != 0
-        return own - excess
+        return Pull(own - excess, abs(sum(view.offset_s for view in partners)) if excess else 0.0)
 
-    def _reset_if_needed(self, epoch: int, partners: Sequence[Neighbour]) -> None:
-        latest = self.reset_epoch
-        for neighbour in self._neighbours:
-            if neighbour.view and neighbour in partners:
-                latest = max(latest, min(neighbour.view.theirs.reset_epoch, epoch))
-            elif neighbour.coupled and self._guards.reset_flows:
-                latest = epoch
-            else:
-                neighbour.coupled = False
+    def _couple(self, epoch: int, partners: Sequence[View]) -> None:
+        names, latest = {view.name for view in partners}, self.reset_epoch
+        if self._has_stranded_flow(names):
+            latest = epoch
+        for view in partners:
+            latest = max(latest, min(view.theirs.reset_epoch, epoch))
         if latest != self.reset_epoch:
-            self.reset_epoch = latest
-            self.rest()
-        for neighbour in partners:
-            neighbour.coupled = True
+            self.restart(latest, self.hold)
+        self._coupled = names
 
-    def _exchange(self, neighbour: Neighbour, view: View, epoch: int) -> float:
+    def _has_stranded_flow(self, partners: set[str]) -> bool:
+        return not self._coupled <= partners
+
+    def _exchange(self, flow: _Flow, view: View, epoch: int) -> float:
         """Adds the link's term to its flow, and returns its term for `hold`."""
         mine, theirs = view.mine, view.theirs
-        neighbour.used_epoch = theirs.epoch
+        flow.used_epoch = theirs.epoch
         if not mine.reset_epoch == theirs.reset_epoch == self.reset_epoch:
             return 0.0
         # A late message counts for less, which keeps the loop stable under any delay.
         weight = 1 / (1 + epoch - theirs.epoch)
-        if self._guards.reconcile_flows:
-            mismatch = mine.flows.get(neighbour.name, 0.0) + theirs.flows.get(mine.clock, 0.0)
-            neighbour.flow -= weight * clamp(mismatch / 2, self._slew)
+        flow.total -= weight * clamp(view.flow_mismatch / 2, self._slew)
         frequency = view.free_frequency + theirs.steer - mine.steer
         phase_term = self._phase_gain * clamp(view.offset_s, self._offset_limit_s)
-        neighbour.flow += weight * (weight * phase_term + self._frequency_gain * frequency)
-        neighbour.flow = clamp(neighbour.flow, 1e3)
+        flow.total += weight * (weight * phase_term + self._frequency_gain * frequency)
+        flow.total = clamp(flow.total, MAX_FLOW)
         disagreement = view.free_frequency + theirs.hold_steer - mine.hold_steer
-        return weight * self._hold_gain * neighbour.share * disagreement
+        return weight * self._hold_gain * flow.share * disagreement

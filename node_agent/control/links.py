@@ -6,30 +6,28 @@ the epoch of the reading, so readings wait here for a late message.
 
 import math
 from collections import Counter, deque
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import NamedTuple
 
-from clockchoir.estimation.filters import UNKNOWN_FREQUENCY, PhaseFilter, edge_model
-from clockchoir.estimation.innovations import Guards, InnovationWatch, Verdict
+from clockchoir import tuning
+from clockchoir.estimation.filters import PhaseFilter, edge_model
+from clockchoir.estimation.innovations import InnovationWatch, Verdict
 from clockchoir.model import clamp
 from clockchoir.protocol.journal import Journal
-from clockchoir.protocol.messages import STALE_EPOCHS, Edge, Estimate
+from clockchoir.protocol.messages import (
+    MAX_FREQUENCY,
+    MAX_SECONDS,
+    STALE_EPOCHS,
+    Edge,
+    Estimate,
+    ReceiverReading,
+)
 from clockchoir.protocol.modes import LinkState, NodeMode
 from clockchoir.site.graph import Graph
 from clockchoir.site.links import Link
+from node_agent.control.miswiring import SignCheck
 from node_agent.control.neighbour import Neighbour
-from node_agent.control.sign import SignCheck
-
-AGREEMENT_S = 5e-9
-AGREEMENT_EPOCHS = 10
-QUARANTINE_EPOCHS = 600
-_READY_READINGS = 4
-_TOO_MANY_JUMPS, _REPEAT_EPOCHS = 3, 3 * QUARANTINE_EPOCHS
-_STEP_RUN = 8
-_SIGN_LAG_EPOCHS = 6
-# Real clocks take a steer at an uncertain moment of the epoch, and to an uncertain scale.
-_TIMING_DOUBT_EPOCHS = 0.5
-_SCALE_DOUBT = 0.15
+from node_agent.control.steering import Steered
 
 
 class Reading(NamedTuple):
@@ -42,19 +40,22 @@ class Reading(NamedTuple):
 class _Waiting(NamedTuple):
     epoch: int
     readings: Mapping[str, Reading]
-    steered_s: float
-    steer: float
+    own: Steered
 
 
 class _Link:
+    """Owns the trust in one link."""
+
     def __init__(self, index: int, link: Link, neighbour: Neighbour, graph: Graph, noise_s: float) -> None:
         self.index, self.neighbour = index, neighbour
         self.label, self.cycle_s = link.label, link.cycle_s
         self.closes_loop = (link.at, link.to) in graph.loop_closers
         self.is_real = any(graph.site.clocks[name].model for name in (link.at, link.to))
-        self.agreement_s = AGREEMENT_S + 5 * noise_s
-        self.watch = InnovationWatch(_STEP_RUN, colour=1.0)
-        self.sign = SignCheck(_SIGN_LAG_EPOCHS, noise_s * math.sqrt(_SIGN_LAG_EPOCHS), link.cycle_s)
+        self.agreement_s = tuning.AGREEMENT_S + 5 * noise_s
+        self.watch = InnovationWatch(tuning.LINK_STEP_RUN, colour=1.0)
+        self.sign = SignCheck(
+            tuning.LINK_SIGN_LAG_EPOCHS, noise_s * math.sqrt(tuning.LINK_SIGN_LAG_EPOCHS), link.cycle_s
+        )
         self.trust = LinkState.UNCONFIRMED
         self.era: int | None = None
         """The neighbour's era that the filter's phase refers to; None before the first reading."""
@@ -68,22 +69,29 @@ class _Link:
     def state(self, epoch: int) -> LinkState:
         if self.sign.wrong:
             return LinkState.WRONG_SIGN
-        is_learning = self.readings < _READY_READINGS and self.trust is not LinkState.JUMPED
+        is_learning = self.readings < tuning.READY_READINGS and self.trust is not LinkState.JUMPED
         if is_learning or epoch - self.read_epoch > STALE_EPOCHS:
             return LinkState.SILENT
         return self.trust
 
 
 class Links:
+    """Owns the filter over a node's links to other clocks, and the readings that wait for it."""
+
     def __init__(
-        self, graph: Graph, name: str, neighbours: Mapping[str, Neighbour], guards: Guards, journal: Journal
+        self,
+        graph: Graph,
+        name: str,
+        neighbours: Mapping[str, Neighbour],
+        journal: Journal,
+        counts: Counter[str],
     ) -> None:
         self._interval_s = graph.site.interval_s
-        self._guards, self._journal = guards, journal
-        self.counts: Counter[str] = Counter()
+        self._journal, self._counts = journal, counts
+        self.far_ends = [link.to for link in graph.links_at[name]]
         links = [link for link in graph.links_at[name] if link.to in neighbours]
         self._filter = PhaseFilter(edge_model(graph, name))
-        self._links = {
+        self.by_name = {
             link.to: _Link(index, link, neighbours[link.to], graph, math.sqrt(self._filter.variance(index)))
             for index, link in enumerate(links)
         }
@@ -91,19 +99,16 @@ class Links:
         self._epoch: int | None = None
         """What the filter's state is the prediction for."""
 
-    def start_settled(self, epoch: int, era: int) -> None:
-        self._epoch = epoch
-        for link in self._links.values():
-            link.era, link.trust, link.read_epoch = era, LinkState.GOOD, epoch
-            link.readings, link.learnt_s = _READY_READINGS, 1e9
+    def miswired(self) -> list[str]:
+        return [to for to, link in self.by_name.items() if link.sign.wrong and link.era is not None]
 
     def learnt(self) -> dict[str, tuple[float, float]]:
         """Each link's frequency, and the length of record behind it."""
-        return {to: (self._filter.state[2 * k.index + 1], k.learnt_s) for to, k in self._links.items()}
+        return {to: (self._filter.state[2 * k.index + 1], k.learnt_s) for to, k in self.by_name.items()}
 
     def restore(self, learnt: Mapping[str, tuple[float, float]], away_s: float) -> None:
         for to, (frequency, learnt_s) in learnt.items():
-            link = self._links.get(to)
+            link = self.by_name.get(to)
             # What was learnt goes out of date about as fast as it was gained.
             if link and (kept_s := min(learnt_s, 2 * link.neighbour.probation_s) - away_s) > 0:
                 variance = self._filter.variance(link.index) / (kept_s * self._interval_s)
@@ -113,38 +118,38 @@ class Links:
     def forget(self, *, frequency: bool) -> None:
         """This clock's phase, and perhaps its frequency, can no longer be related to the past."""
         self._waiting.clear()
-        for link in self._links.values():
+        for link in self.by_name.values():
             link.era, link.readings = None, 0
             if frequency:
                 link.learnt_s = 0.0
 
-    def add(self, epoch: int, readings: Mapping[str, Reading], steered_s: float, steer: float) -> None:
-        self._waiting.append(_Waiting(epoch, readings, steered_s, steer))
+    def add(self, epoch: int, readings: Mapping[str, Reading], own: Steered) -> None:
+        self._waiting.append(_Waiting(epoch, readings, own))
         while self._waiting:
             first = self._waiting[0]
-            for to, link in self._links.items():
+            for to, link in self.by_name.items():
                 if to in first.readings and link.neighbour.may_still_tell(first.epoch, epoch):
                     return
             self._filter_epoch(self._waiting.popleft())
 
-    def edges(self, epoch: int, own_settled: bool, votes_in: int | None) -> dict[str, Edge]:
-        """The estimates for that epoch. `votes_in` is the timescale of which this clock is a full member."""
+    def edges(self, epoch: int, own_settled: bool, fellows: Container[str]) -> dict[str, Edge]:
+        """The estimates for that epoch. `fellows` keep the timescale in which this clock votes."""
         ahead_s = 0.0 if self._epoch is None else (epoch - self._epoch) * self._interval_s
         edges = {}
-        for to, link in self._links.items():
+        for to, link in self.by_name.items():
             if link.era is None:
                 continue
             if link.trust is not LinkState.GOOD:
-                self._confirm(link, epoch, own_settled, votes_in)
-            elif link.jumps and epoch - link.jump_epoch >= _REPEAT_EPOCHS:
+                self._confirm(link, epoch, own_settled, fellows)
+            elif link.jumps and epoch - link.jump_epoch >= tuning.REPEAT_EPOCHS:
                 link.jumps = 0
                 self._journal.clear(f"jumps {link.label}")
             phase_s, frequency = self._filter.state[2 * link.index : 2 * link.index + 2]
             edges[to] = Edge(
                 state=link.state(epoch),
-                offset_s=clamp(link.offset_s, 1e4),
-                free_offset_s=clamp(phase_s + frequency * ahead_s, 1e4),
-                free_frequency=clamp(frequency, 1e-3),
+                offset_s=clamp(link.offset_s, MAX_SECONDS),
+                free_offset_s=clamp(phase_s + frequency * ahead_s, MAX_SECONDS),
+                free_frequency=clamp(frequency, MAX_FREQUENCY),
                 era=link.era,
                 learnt_s=link.learnt_s,
                 noise_ratio=link.watch.noise_ratio,
@@ -153,12 +158,12 @@ class Links:
 
     def _filter_epoch(self, waiting: _Waiting) -> None:
         epoch = waiting.epoch
-        if self._epoch is not None and epoch - self._epoch > 100 * STALE_EPOCHS:
+        if self._epoch is not None and epoch - self._epoch > tuning.LONGEST_GAP_EPOCHS:
             self.forget(frequency=True)
         elif self._epoch is not None:
             for _ in range(epoch - self._epoch):
-                self._filter.step([None] * len(self._links))
-        self._filter.step([self._free_reading(to, link, waiting) for to, link in self._links.items()])
+                self._filter.step([None] * len(self.by_name))
+        self._filter.step([self._free_reading(to, link, waiting) for to, link in self.by_name.items()])
         self._epoch = epoch + 1
 
     def _free_reading(self, to: str, link: _Link, waiting: _Waiting) -> float | None:
@@ -173,7 +178,7 @@ class Links:
             link.era, link.readings, link.learnt_s = None, 0, 0.0
             return None
         index, state = link.index, self._filter.state
-        steers, relative_steer = (theirs.steer, waiting.steer), theirs.steer - waiting.steer
+        steers, relative_steer = (theirs.steer, waiting.own.steer), theirs.steer - waiting.own.steer
         is_slewing = link.is_real and self._allow_for_steering(
             index, math.dist(steers, link.steers), relative_steer + state[2 * index + 1]
         )
@@ -181,7 +186,7 @@ class Links:
         if reading is None:
             return None
 
-        steered_s = their_steered_s - waiting.steered_s
+        steered_s = their_steered_s - waiting.own.phase_s
         offset_s = reading.offset_s
         if link.era != theirs.era:
             link.sign.forget()
@@ -203,7 +208,9 @@ class Links:
 
     def _allow_for_steering(self, index: int, change: float, slew: float) -> bool:
         """True if the clocks are being steered so hard that this epoch tells little of their frequency."""
-        doubt_s = self._interval_s * math.hypot(_TIMING_DOUBT_EPOCHS * change, _SCALE_DOUBT * slew)
+        doubt_s = self._interval_s * math.hypot(
+            tuning.TIMING_DOUBT_EPOCHS * change, tuning.SCALE_DOUBT * slew
+        )
         is_material = doubt_s**2 > 4 * self._filter.variance(index)
         if is_material:
             self._filter.widen(index, doubt_s**2, 0.0)
@@ -213,13 +220,13 @@ class Links:
         self._filter.seed_phase(link.index, free_s)
         if link.learnt_s < STALE_EPOCHS * self._interval_s:
             link.learnt_s = 0.0
-            self._filter.seed_frequency(link.index, 0.0, UNKNOWN_FREQUENCY**2)
+            self._filter.seed_frequency(link.index, 0.0, tuning.UNKNOWN_FREQUENCY**2)
         link.era, link.readings, link.agreeing_epochs = theirs.era, 0, 0
         link.watch.clear()
 
     def _believe(self, link: _Link, theirs: Estimate, free_s: float, epoch: int) -> bool:
         innovation_s = free_s - self._filter.state[2 * link.index]
-        verdict = link.watch.judge(innovation_s / math.sqrt(self._filter.variance(link.index)))
+        verdict = link.watch.judge(innovation_s / math.sqrt(self._filter.variance(link.index))).verdict
         if verdict is Verdict.ACCEPT:
             view = link.neighbour.view
             is_suspected = view is not None and (view.mine.jumped_links or view.theirs.jumped_links)
@@ -227,39 +234,79 @@ class Links:
                 return True
             verdict = Verdict.DRIFT
         if verdict is Verdict.OUTLIER:
-            self.counts["outliers"] += 1
+            self._counts["outliers"] += 1
             if link.watch.rejected_run == 1:
                 link.first_miss_s = innovation_s
-            return not self._guards.reject_outliers
-        if self._guards.detect_jumps:
-            if link.trust is LinkState.GOOD:
-                what = f"by {innovation_s * 1e9:+.1f} ns" if verdict is Verdict.STEP else "in frequency"
-                self._journal.note(f"link {link.label} jumped {what}", warning=True)
-                link.jumps = link.jumps + 1 if epoch - link.jump_epoch < _REPEAT_EPOCHS else 1
-                link.trust, link.jump_epoch = LinkState.JUMPED, epoch
-                if link.jumps >= _TOO_MANY_JUMPS:
-                    remedy = "check its cables and its sign with `clockchoir commission`"
-                    self._journal.alarm(f"jumps {link.label}", f"link {link.label} keeps jumping; {remedy}")
-            # A clean step in phase leaves what was learnt of the frequency.
-            crept_s = abs(innovation_s - link.first_miss_s)
-            if verdict is Verdict.DRIFT or crept_s > 3 * math.sqrt(self._filter.variance(link.index)):
-                link.learnt_s = 0.0
-            self._seed(link, theirs, free_s)
+            return False
+        if link.trust is LinkState.GOOD:
+            self._jump(
+                link, epoch, f"by {innovation_s * 1e9:+.1f} ns" if verdict is Verdict.STEP else "in frequency"
+            )
+        # A clean step in phase leaves what was learnt of the frequency.
+        crept_s = abs(innovation_s - link.first_miss_s)
+        if verdict is Verdict.DRIFT or crept_s > 3 * math.sqrt(self._filter.variance(link.index)):
+            link.learnt_s = 0.0
+        self._seed(link, theirs, free_s)
         return True
 
-    def _confirm(self, link: _Link, epoch: int, own_settled: bool, votes_in: int | None) -> None:
+    def _jump(self, link: _Link, epoch: int, what: str) -> None:
+        self._journal.note(f"link {link.label} jumped {what}", warning=True)
+        link.jumps = link.jumps + 1 if epoch - link.jump_epoch < tuning.REPEAT_EPOCHS else 1
+        link.trust, link.jump_epoch = LinkState.JUMPED, epoch
+        if link.jumps >= tuning.TOO_MANY_JUMPS:
+            remedy = "check its cables and its sign with `clockchoir commission`"
+            self._journal.alarm(f"jumps {link.label}", f"link {link.label} keeps jumping; {remedy}")
+
+    def _confirm(self, link: _Link, epoch: int, own_settled: bool, fellows: Container[str]) -> None:
         """A link may pull on a settled clock only after it has shown the two together."""
         theirs = link.neighbour.newest
         if theirs is None or link.state(epoch) is LinkState.SILENT:
             return
         if link.trust is LinkState.JUMPED:
             # While both still vote, give the clock's other links time to show whether it is to blame.
-            is_fellow = votes_in is not None and link.neighbour.timescale == votes_in and theirs.depth == 0
-            if is_fellow and own_settled and theirs.settled and epoch - link.jump_epoch < QUARANTINE_EPOCHS:
+            is_fellow = theirs.clock in fellows and theirs.depth == 0
+            if (
+                is_fellow
+                and own_settled
+                and theirs.settled
+                and epoch - link.jump_epoch < tuning.QUARANTINE_EPOCHS
+            ):
                 return
             link.trust = LinkState.UNCONFIRMED
             return
         link.agreeing_epochs = link.agreeing_epochs + 1 if abs(link.offset_s) < link.agreement_s else 0
         forming = not (own_settled or theirs.settled or link.closes_loop)
-        if forming or link.agreeing_epochs >= AGREEMENT_EPOCHS:
+        if forming or link.agreeing_epochs >= tuning.AGREEMENT_EPOCHS:
             link.trust = LinkState.GOOD
+
+
+class ReceiverLinks:
+    """Owns the sign check of each link to a receiver. Their readings go to the supervisor unfiltered."""
+
+    def __init__(self, graph: Graph, name: str) -> None:
+        site, lag = graph.site, tuning.RECEIVER_SIGN_LAG_EPOCHS
+        clock_s = site.clocks[name].noise.white_fm * math.sqrt(lag * site.interval_s)
+        self._signs = {
+            link.to: SignCheck(lag, math.hypot(receiver.jitter_s, link.rms_noise_s, clock_s, 1e-9), None)
+            for link in graph.links_at[name]
+            if (receiver := site.receivers.get(link.to))
+        }
+
+    def add(
+        self, epoch: int, readings: Mapping[str, Reading], own: Steered, long_term_steer: float
+    ) -> dict[str, ReceiverReading]:
+        forwarded = {}
+        for to, sign in self._signs.items():
+            if reading := readings.get(to):
+                sign.add(epoch, reading.offset_s, reading.age_s * own.steer - own.phase_s)
+                # Over the reading's age the clock ran off GNSS by its steer beyond the long-term one.
+                offset_s = reading.offset_s - reading.age_s * (own.steer - long_term_steer)
+                forwarded[to] = ReceiverReading(offset_s=offset_s, free_offset_s=offset_s + own.phase_s)
+        return forwarded
+
+    def miswired(self) -> list[str]:
+        return [to for to, sign in self._signs.items() if sign.wrong]
+
+    def forget(self) -> None:
+        for sign in self._signs.values():
+            sign.forget()

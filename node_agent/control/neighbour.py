@@ -1,10 +1,14 @@
 """What a node has heard from one neighbour, and what the two of them know of their offset."""
 
+import math
+
+from clockchoir import tuning
+from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.messages import STALE_EPOCHS, Estimate
 from clockchoir.protocol.modes import LinkState
+from clockchoir.protocol.senders import is_twin
+from clockchoir.site.graph import Graph
 
-# A second era under one name is a restart if the first has been silent for this long.
-_RESTART_EPOCHS = 3
 _BEST_FIRST = [LinkState.WRONG_SIGN, LinkState.GOOD, LinkState.JUMPED, LinkState.UNCONFIRMED]
 
 
@@ -14,10 +18,10 @@ class View:
     Both ends compute it from the same pair of messages, so their views are exactly opposite.
     """
 
-    __slots__ = ("free_frequency", "learnt_s", "mine", "offset_s", "state", "theirs")
+    __slots__ = ("free_frequency", "learnt_s", "mine", "name", "offset_s", "state", "theirs")
 
     def __init__(self, mine: Estimate, theirs: Estimate) -> None:
-        self.mine, self.theirs = mine, theirs
+        self.mine, self.theirs, self.name = mine, theirs, theirs.clock
         self.state = LinkState.SILENT
         self.offset_s = self.free_frequency = self.learnt_s = 0.0
         out, back = mine.edges.get(theirs.clock), theirs.edges.get(mine.clock)
@@ -41,29 +45,29 @@ class View:
                 self.free_frequency += factor * edge.free_frequency
         self.offset_s += theirs.steered_s - mine.steered_s
 
+    @property
+    def flow_mismatch(self) -> float:
+        """Zero unless a message was lost."""
+        return self.mine.flows.get(self.name, 0.0) + self.theirs.flows.get(self.mine.clock, 0.0)
+
 
 class Neighbour:
-    def __init__(self, name: str, share: float, probation_s: float) -> None:
-        self.name = name
-        self.share = share
+    """Owns one neighbour's recent messages. Only `Neighbours` changes it."""
+
+    def __init__(self, probation_s: float) -> None:
         self.probation_s = probation_s
         """How long it takes to learn this pair's frequency difference."""
         self.newest: Estimate | None = None
         self.view: View | None = None
         """The latest, while it is not stale."""
-        self.timescale: int | None = None
-        self.flow = 0.0
-        self.coupled = False
-        self.used_epoch: int | None = None
-        """Of the last view that moved the flow."""
         self._heard: dict[int, Estimate] = {}
 
     def hear(self, estimate: Estimate) -> bool:
         """False for a duplicate, and for a second agent under this name."""
         newest = self.newest
+        if newest and is_twin(estimate, newest):
+            return False
         if newest and estimate.era != newest.era:
-            if estimate.epoch < newest.epoch + _RESTART_EPOCHS:
-                return False
             self._heard.clear()
         if estimate.epoch in self._heard:
             return False
@@ -97,3 +101,61 @@ class Neighbour:
     def may_still_tell(self, epoch: int, now: int) -> bool:
         newest = self.newest
         return newest is not None and now - STALE_EPOCHS <= newest.epoch < epoch
+
+
+class Neighbours:
+    """Owns all that a node and its neighbours have lately told each other."""
+
+    def __init__(self, graph: Graph, name: str) -> None:
+        clocks = graph.site.clocks
+        self.by_name: dict[str, Neighbour] = {}
+        # Steadiest first, as a newcomer follows the first that will do.
+        for other in sorted(graph.neighbours[name], key=lambda other: clocks[other].noise.white_fm):
+            one, two = clocks[name].noise, clocks[other].noise
+            best_s = math.hypot(one.white_fm, two.white_fm) / math.hypot(
+                one.filter_walk_fm, two.filter_walk_fm
+            )
+            self.by_name[other] = Neighbour(min(tuning.MAX_PROBATION_S, best_s))
+        self._told: dict[int, Estimate] = {}
+
+    def hear(self, estimate: Estimate) -> bool:
+        return self.by_name[estimate.clock].hear(estimate)
+
+    def tell(self, estimate: Estimate) -> None:
+        self._told[estimate.epoch] = estimate
+        if len(self._told) > STALE_EPOCHS + 2:
+            del self._told[next(iter(self._told))]
+
+    def look(self, epoch: int) -> dict[str, View]:
+        for neighbour in self.by_name.values():
+            neighbour.look(epoch, self._told)
+        return {name: neighbour.view for name, neighbour in self.by_name.items() if neighbour.view}
+
+    def forget(self) -> None:
+        """This clock's phase has moved."""
+        self._told.clear()
+        for neighbour in self.by_name.values():
+            neighbour.view = None
+
+
+class Disagreements:
+    """Owns the alarms for links that show two clocks of one timescale apart."""
+
+    def __init__(self, journal: Journal) -> None:
+        self._journal = journal
+        self._apart_epochs: dict[str, int] = {}
+
+    def review(self, view: View, settled: bool, has_partners: bool) -> None:
+        if view.state is LinkState.GOOD or abs(view.offset_s) < tuning.AGREEMENT_S / 2:
+            if self._apart_epochs.pop(view.name, 0):
+                self._journal.clear(f"apart {view.name}")
+            return
+        name, other = view.mine.clock, view.name
+        self._apart_epochs[other] = epochs = self._apart_epochs.get(other, 0) + 1
+        if epochs >= tuning.DISAGREEMENT_ALARM_EPOCHS and settled and view.state is not LinkState.WRONG_SIGN:
+            if has_partners and view.theirs.good_links:
+                remedy = "both clocks agree with others, so check the counter, its cables and delay_s"
+            else:
+                remedy = f"the graph cannot tell whether {name}, {other} or the counter is wrong"
+            text = f"the link between {name} and {other} is not used: it shows them"
+            self._journal.alarm(f"apart {other}", f"{text} {view.offset_s * 1e9:+.1f} ns apart; {remedy}")

@@ -1,15 +1,11 @@
 """Warns while a clock still has steering range to spare."""
 
+from clockchoir import tuning
 from clockchoir.site.tables import Clock
-
-# The share of the range in use at which the alarm is raised, and at which it clears.
-_RAISED, _CLEARED = 0.75, 0.7
-_AT_THE_END = 0.98
-_STUCK_EPOCHS = 30
 
 
 class RangeWatch:
-    """Goes by the long-term steer, since a slew borrows range only for a while."""
+    """Owns that alarm. It goes by the long-term steer, since a slew borrows range only for a while."""
 
     def __init__(self, name: str, clock: Clock) -> None:
         self._name, self._clock = name, clock
@@ -18,9 +14,13 @@ class RangeWatch:
 
     def problem(self, limit: float, steer: float, long_term_steer: float) -> str | None:
         """Call once an epoch."""
-        self._epochs_at_the_end = self._epochs_at_the_end + 1 if abs(steer) >= _AT_THE_END * limit else 0
-        used = 1.0 if self._epochs_at_the_end >= _STUCK_EPOCHS else min(1.0, abs(long_term_steer) / limit)
-        self._is_low = used >= (_CLEARED if self._is_low else _RAISED)
+        self._epochs_at_the_end = self._epochs_at_the_end + 1 if abs(steer) >= tuning.RANGE_END * limit else 0
+        used = (
+            1.0
+            if self._epochs_at_the_end >= tuning.RANGE_END_EPOCHS
+            else min(1.0, abs(long_term_steer) / limit)
+        )
+        self._is_low = used >= (tuning.RANGE_CLEARED if self._is_low else tuning.RANGE_RAISED)
         if not self._is_low:
             return None
         name, device = self._name, self._clock.device

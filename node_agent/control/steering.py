@@ -1,13 +1,22 @@
 """What has been asked of the clock, and what its steering has done so far."""
 
 import math
+from typing import NamedTuple
 
 from clockchoir.model import clamp
 from clockchoir.site.tables import Clock
 
 
+class Steered(NamedTuple):
+    phase_s: float
+    """All that steering has added."""
+    steer: float
+
+
 class Steering:
-    def __init__(self, clock: Clock, interval_s: float) -> None:
+    """Owns the clock's acknowledged steer, the phase that steers have added, and the rounding remainder."""
+
+    def __init__(self, clock: Clock, interval_s: float, epoch: int = 0) -> None:
         device = clock.device
         self._interval_s = interval_s
         self.step = device.steer_step if device else 0.0
@@ -20,7 +29,16 @@ class Steering:
         """The last that the clock acknowledged."""
         self.phase_s = 0.0
         """The phase that acknowledged steers will have added at `epoch`."""
-        self.epoch = 0
+        self.epoch = epoch
+        self.at_epoch = Steered(0.0, 0.0)
+        """As the present epoch began."""
+
+    def begin(self, epoch: int) -> None:
+        self.advance(epoch)
+        self.at_epoch = Steered(self.phase_s, self.steer)
+
+    def forget_phase(self) -> None:
+        self.phase_s, self.at_epoch = 0.0, Steered(0.0, self.steer)
 
     def advance(self, epoch: int) -> None:
         self.phase_s += self.steer * (epoch - self.epoch) * self._interval_s

@@ -36,6 +36,7 @@ class ClockKeeper(PortKeeper[Clock]):
         self._possible_steers: list[float] = []
         """The last that the clock told of, and one that it was sent since but has not acknowledged."""
         self._order: tuple[int, float | None] = (0, None)
+        self._to_align: NodeCore | None = None
         self._is_due, self._is_done = asyncio.Event(), asyncio.Event()
 
     def order(self, epoch: int, steer: float | None) -> None:
@@ -43,6 +44,10 @@ class ClockKeeper(PortKeeper[Clock]):
         self._order, self.steer_delay_s = (epoch, steer), None
         self._is_done.clear()
         self._is_due.set()
+
+    def order_alignment(self, core: NodeCore) -> None:
+        """It follows the next steer, unless another clock has been plugged in."""
+        self._to_align = core
 
     async def park(self, core: NodeCore) -> bool:
         """Leaves the clock at its best long-term frequency, in as many commands as its limits need."""
@@ -94,8 +99,9 @@ class ClockKeeper(PortKeeper[Clock]):
         if self._phase_meter:
             await self._timebase.sleep_until(epoch + PHASE_POLL_S / self._timebase.interval_s)
         await self._poll(clock, core)
-        if core.wants_alignment:
+        if self._to_align is core:
             core.aligned(await clock.align_pps())
+            self._to_align = None
         if not self._is_due.is_set():
             self._is_done.set()
 

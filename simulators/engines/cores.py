@@ -8,7 +8,6 @@ from contextlib import contextmanager
 import numpy as np
 
 from clockchoir.design import design_site
-from clockchoir.estimation.innovations import ALL_GUARDS, Guards
 from clockchoir.model import Array, wrap
 from clockchoir.protocol.journal import Event
 from clockchoir.protocol.messages import UNKNOWN_BOUND_S, Broadcast, Estimate
@@ -18,6 +17,7 @@ from node_agent.control.core import NodeCore
 from node_agent.control.links import Reading
 from node_agent.control.saved import SavedNode
 from simulators.engines.network import Network, Parcel
+from simulators.engines.settled import settle_node, settle_supervisor
 from simulators.world.noise import stream
 from simulators.world.phases import Block, World
 from simulators.world.run import Run
@@ -71,9 +71,9 @@ class _Station:
 
 
 class CoresEngine:
-    def __init__(self, scenario: Scenario, guards: Guards = ALL_GUARDS) -> None:
+    def __init__(self, scenario: Scenario) -> None:
         scenario.refuse_receiver_switches()
-        self._scenario, self._guards = scenario, guards
+        self._scenario = scenario
         self.site = site = scenario.site
         self._graph, self._design = Graph(site), design_site(site)
         self._world = World(scenario, settled=scenario.starts_settled)
@@ -125,8 +125,10 @@ class CoresEngine:
             if self._scenario.truth.faults:
                 self._start_or_stop(time_s)
             steered_s.append([station.steered_s for station in self.stations.values()])
-            modes.append(self.supervisor.machine.mode.value if self.supervisor else "down")
-            bounds_s.append(min(self.supervisor.bound_s, UNKNOWN_BOUND_S) if self.supervisor else math.nan)
+            modes.append(self.supervisor.planner.machine.mode.value if self.supervisor else "down")
+            bounds_s.append(
+                min(self.supervisor.bound.bound_s, UNKNOWN_BOUND_S) if self.supervisor else math.nan
+            )
             self._step(time_s, links_s, free_s, receivers_s)
         for core in [*(station.core for station in self.stations.values()), self.supervisor]:
             self._keep_events(core)
@@ -172,10 +174,12 @@ class CoresEngine:
                     core.acknowledge(steer, steer, epoch)
 
         network.advance(time_s + interval_s / 2)
+        aligning: list[_Station] = []
         for station in self.stations.values():
             if core := station.core:
                 readings = self._read(station, links_s) if station.is_on else {}
-                estimate = core.finish(epoch, readings)
+                estimate, align = core.finish(epoch, readings)
+                aligning += [station] * align
                 network.send(station.name, station.listeners, estimate)
                 if self.on_estimate:
                     self.on_estimate(core, estimate, readings)
@@ -183,7 +187,7 @@ class CoresEngine:
                     station.saved = core.save(station.name) or station.saved
         for station in self.stations.values():
             station.steered_s += station.steer * interval_s
-            if station.core and station.core.wants_alignment:
+            if station.core and station in aligning:
                 # Its 1PPS input is wired to the first receiver, or to a perfect pulse where there is none.
                 pulse_s = receivers_s[0] if receivers_s else 0.0
                 if not math.isnan(pulse_s):
@@ -225,9 +229,7 @@ class CoresEngine:
                 self._keep_events(station.core)
                 station.core = None
             elif not station.core:
-                station.core = NodeCore(
-                    self._graph, station.name, self.epoch, 1000 * self.epoch, self._guards
-                )
+                station.core = NodeCore(self._graph, station.name, self.epoch, 1000 * self.epoch)
                 if station.saved:
                     station.core.restore(station.saved, station.name)
                 if self._retained:
@@ -236,16 +238,16 @@ class CoresEngine:
             self._keep_events(self.supervisor)
             self.supervisor = None
         elif not self.supervisor:
-            self.supervisor = SupervisorCore(self._graph, self._design, self.epoch, self.epoch, self._guards)
+            self.supervisor = SupervisorCore(self._graph, self._design, self.epoch, self.epoch)
             if self._saved:
                 self.supervisor.restore(self._saved)
 
     def _start_settled(self) -> None:
         cores = [(station, station.core) for station in self.stations.values() if station.core]
         for station, core in cores:
-            self._network.send(station.name, station.listeners, core.start_settled(0))
+            self._network.send(station.name, station.listeners, settle_node(core))
         if self.supervisor and cores:
-            self.supervisor.start_settled(0)
+            settle_supervisor(self.supervisor, self._graph.weights)
 
     def _keep_events(self, core: NodeCore | SupervisorCore | None) -> None:
         if core:

@@ -9,6 +9,7 @@ Each signal below is a matrix whose rows say how it depends on the state and the
 
 import numpy as np
 
+from clockchoir import tuning
 from clockchoir.design import Design
 from clockchoir.design.h2 import compensation
 from clockchoir.estimation.ensemble_model import EnsembleModel
@@ -16,7 +17,6 @@ from clockchoir.estimation.filters import PhaseModel, edge_model
 from clockchoir.model import Array
 from clockchoir.site.graph import Graph
 from clockchoir.site.tables import Site
-from node_agent.control.law import HOLD_ANCHOR
 from simulators.engines.linear_filter import System
 
 
@@ -88,7 +88,7 @@ class _Network:
             # The agents' `hold`, then what the supervisor made of it an epoch ago.
             hold, estimate[1] = state[:-1], state[-1]
             consensus = self._graph.hold_gain * self._pull @ self._frequencies(hold)
-            next_hold = self._centred(hold + consensus + HOLD_ANCHOR * (self._next_steer - hold))
+            next_hold = self._centred(hold + consensus + tuning.HOLD_ANCHOR * (self._next_steer - hold))
             lean = np.array(list(self._graph.long_term_weights.values())) - self._weights
             return np.vstack([next_hold, lean @ hold]), estimate
         if not site.steers_to_gnss:

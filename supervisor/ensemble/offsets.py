@@ -13,7 +13,7 @@ _DENSE_CLOCKS = 64
 
 
 class OffsetSolver:
-    """Factorised once for a set of links, so that each epoch costs about as much as there are links."""
+    """Owns the factors for one set of links, so that each epoch costs about as much as there are links."""
 
     def __init__(self, weights: Mapping[str, float], links: Sequence[tuple[str, str]]) -> None:
         """`weights` names every clock that the links join; those without a vote have zero."""

@@ -1,26 +1,47 @@
 """Which clocks make up the ensemble at each epoch, and where each stands against their mean."""
 
+import statistics
 from collections import Counter
 from collections.abc import Callable
+from typing import NamedTuple
 
-from clockchoir.estimation.innovations import Guards
+from clockchoir import tuning
 from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.messages import STALE_EPOCHS, timescale_of
 from clockchoir.protocol.modes import LinkState
 from clockchoir.site.graph import Graph, components
 from supervisor.ensemble.offsets import OffsetSolver
-from supervisor.ensemble.tracks import Applied, Track
+from supervisor.ensemble.tracks import Applied, Change, Track
+from supervisor.saved import SavedSupervisor
 
-DETACH_EPOCHS = 60
-# After an outage the agents come back one by one, and are worth waiting for.
-_REGATHER_EPOCHS = 30
-_CLOSURE_ALARM_S = 1e-9
-_STILL_S = 1e-9
+
+class Turn(NamedTuple):
+    """What one epoch changed."""
+
+    changes: dict[str, Change]
+    weights_before: dict[str, float]
+    is_new_timescale: bool
+    is_regrouped: bool
+    was_settled: bool
+    was_tight: bool
+
+
+class _Merit(NamedTuple):
+    """Why one group of linked clocks, and not another, is the ensemble. Earlier fields count first."""
+
+    keeps_timescale: bool
+    is_no_lone_jumper: bool
+    receivers_trust: int
+    fewest_jumps: int
+    weight: float
+    seniority: int
 
 
 class Roster:
-    def __init__(self, graph: Graph, guards: Guards, journal: Journal) -> None:
-        self._graph, self._guards, self._journal = graph, guards, journal
+    """Owns the clocks' tracks, who makes up the mean, and who has been detached."""
+
+    def __init__(self, graph: Graph, epoch: int, journal: Journal) -> None:
+        self._graph, self._journal = graph, journal
         self._interval_s = graph.site.interval_s
         self.tracks = {name: Track(name, self._interval_s) for name in graph.site.clocks}
         self._links = [(self.tracks[link.at], self.tracks[link.to]) for link in graph.clock_links]
@@ -29,7 +50,12 @@ class Roster:
         """Of the clocks that make up the mean. They stay as they were while nobody is heard."""
         self.offsets_s: dict[str, float] = {}
         """Of those and their followers; empty while nobody is heard."""
-        self.settled = False
+        self.spread_s = 0.0
+        """How far from the mean any of them may be by the next epoch, when last heard."""
+        self.settled, self.heard_epoch = False, epoch
+        self.applied = Applied(epoch, self._interval_s)
+        self._timescales: dict[str, int] = {}
+        """Of the clocks that are heard, and keep one."""
         self.detached: dict[str, int] = {}
         self._shape: object = None
         self._solver: OffsetSolver | None = None
@@ -37,17 +63,58 @@ class Roster:
         self._apart_since: dict[str, int] = {}
         self._waited_epochs = 0
 
-    def advance(self, applied: Applied, trust: Callable[[str], int], *, loyal: bool) -> None:
+    @property
+    def is_heard(self) -> bool:
+        return bool(self.offsets_s)
+
+    def correction(self) -> float:
+        """That the voters say they apply."""
+        return statistics.median_low(e.correction for n in self.weights if (e := self.tracks[n].estimate))
+
+    def resume(self, saved: SavedSupervisor) -> None:
+        self.weights = {name: w for name, w in saved.weights.items() if name in self.tracks and w > 0}
+        self.timescale, self.heard_epoch = saved.timescale, saved.epoch
+        for name in saved.marks.keys() & self.tracks.keys():
+            self.tracks[name].mark = saved.marks[name]
+        self.applied.epoch, self.applied.phase_s, self.applied.total = (
+            saved.epoch,
+            saved.applied_s,
+            saved.applied,
+        )
+
+    def advance(self, epoch: int, trust: Callable[[str], int], *, loyal: bool) -> Turn:
         """`trust` scores a clock's receivers; `loyal` keeps the present timescale while any clock has it."""
-        epoch, freshest = applied.epoch, STALE_EPOCHS + 1
-        states = []
-        for track in self.tracks.values():
-            track.advance(applied)
-            estimate, track.timescale = track.estimate, None
-            if estimate and epoch - estimate.epoch <= STALE_EPOCHS:
+        weights, timescale, was_settled, spread_s = self.weights, self.timescale, self.settled, self.spread_s
+        self.applied.advance(epoch)
+        changes = {name: track.advance(self.applied) for name, track in self.tracks.items()}
+        self._locate(epoch, trust, loyal)
+        if self.offsets_s:
+            self.heard_epoch, self.spread_s = epoch, self._spread_s()
+        is_new = self.timescale != timescale
+        if weights and weights is not self.weights:
+            self._note_votes(weights)
+        return Turn(
+            changes,
+            weights,
+            is_new,
+            is_new or self.weights != weights,
+            was_settled,
+            spread_s < tuning.TIGHT_S,
+        )
+
+    def _note_votes(self, before: dict[str, float]) -> None:
+        moves = {"left": before.keys() - self.weights.keys(), "joined": self.weights.keys() - before.keys()}
+        if told := [f"{', '.join(sorted(names)[:8])} {verb}" for verb, names in moves.items() if names]:
+            self._journal.note(f"{' and '.join(told)}: {len(self.weights)} of {len(self.tracks)} clocks vote")
+
+    def _locate(self, epoch: int, trust: Callable[[str], int], loyal: bool) -> None:
+        freshest, states, self._timescales = STALE_EPOCHS + 1, [], {}
+        for name, track in self.tracks.items():
+            if (estimate := track.estimate) and epoch - estimate.epoch <= STALE_EPOCHS:
                 freshest = min(freshest, epoch - estimate.epoch)
-                track.timescale = timescale_of(estimate, self.detached)
-                states.append((track.name, track.timescale, estimate.depth, estimate.settled))
+                if (timescale := timescale_of(estimate, self.detached)) is not None:
+                    self._timescales[name] = timescale
+                states.append((name, timescale, estimate.depth, estimate.settled))
         pairs, values_s = self._link_estimates(epoch)
 
         shape = (states, pairs)
@@ -57,7 +124,7 @@ class Roster:
         ):
             self._solver = self._shape = None
             self._waited_epochs = 0
-        elif shape != self._shape or not epoch % DETACH_EPOCHS:
+        elif shape != self._shape or not epoch % tuning.DETACH_EPOCHS:
             self._regroup(shape, pairs, trust, loyal)
         if not self._solver:
             self.offsets_s = {}
@@ -66,13 +133,12 @@ class Roster:
         self.offsets_s = self._solver.solve([values_s[index] for index in self._inside])
         if len(self.offsets_s) < len(self.tracks) or self.detached or self._apart_since:
             self._detach_strays(epoch)
-        if not epoch % DETACH_EPOCHS and self.settled:
+        if not epoch % tuning.DETACH_EPOCHS and self.settled:
             self._check_closure([(pairs[index], values_s[index]) for index in self._inside])
 
-    def spread_s(self) -> float:
-        """How far from the mean any clock may be by the next epoch."""
+    def _spread_s(self) -> float:
         spread_s = max(map(abs, self.offsets_s.values()))
-        if spread_s > _STILL_S:
+        if spread_s > tuning.SYNC_DOUBT_S:
             estimates = [self.tracks[name].newest for name in self.offsets_s]
             fastest = max(abs(e.steer - e.correction - e.hold_steer) for e in estimates if e)
             spread_s += fastest * self._interval_s
@@ -81,7 +147,13 @@ class Roster:
     def _link_estimates(self, epoch: int) -> tuple[list[tuple[str, str]], list[float]]:
         pairs, values_s = [], []
         for at, to in self._links:
-            if at.timescale is not None and at.timescale == to.timescale and at.estimate and to.estimate:
+            timescale = self._timescales.get(at.name)
+            if (
+                timescale is not None
+                and timescale == self._timescales.get(to.name)
+                and at.estimate
+                and to.estimate
+            ):
                 edge = at.estimate.edges.get(to.name)
                 if edge and edge.state is LinkState.GOOD and edge.era == to.estimate.era:
                     drift_s = edge.free_frequency * (epoch - at.estimate.epoch) * self._interval_s
@@ -92,13 +164,13 @@ class Roster:
     def _regroup(
         self, shape: object, pairs: list[tuple[str, str]], trust: Callable[[str], int], loyal: bool
     ) -> None:
-        estimates = {n: t.estimate for n, t in self.tracks.items() if t.estimate and t.timescale is not None}
+        estimates = {name: e for name in self._timescales if (e := self.tracks[name].estimate)}
         voters = {name for name, estimate in estimates.items() if estimate.depth == 0}
 
-        def merit(group: list[str]) -> tuple[float, ...]:
-            timescale = self.tracks[group[0]].timescale or 0
+        def merit(group: list[str]) -> _Merit:
+            timescale = self._timescales[group[0]]
             jumps = sum(estimates[name].jumped_links for name in group)
-            return (
+            return _Merit(
                 loyal and timescale == self.timescale,
                 not (len(group) == 1 and jumps),
                 sum(trust(name) for name in group),
@@ -110,7 +182,11 @@ class Roster:
         group = max(
             (g for g in components(estimates, pairs) if voters.intersection(g)), key=merit, default=[]
         )
-        if not self._solver and self.weights.keys() - set(group) and self._waited_epochs < _REGATHER_EPOCHS:
+        if (
+            not self._solver
+            and self.weights.keys() - set(group)
+            and self._waited_epochs < tuning.REGATHER_EPOCHS
+        ):
             self._waited_epochs += 1
             return
         if shape == self._shape and set(group) == self.offsets_s.keys():
@@ -120,7 +196,7 @@ class Roster:
             total = sum(self._graph.weights[name] for name in group if name in voters)
             shares = {name: self._graph.weights[name] / total * (name in voters) for name in group}
             self.weights = {name: share for name, share in shares.items() if share}
-            self.timescale = self.tracks[group[0]].timescale
+            self.timescale = self._timescales[group[0]]
             self.settled = all(estimates[name].settled for name in group)
             self._inside = [index for index, (at, _) in enumerate(pairs) if at in shares]
             self._solver = OffsetSolver(shares, [pairs[index] for index in self._inside])
@@ -133,8 +209,8 @@ class Roster:
             if name in self.detached:
                 if not claims or (estimate and estimate.joined_epoch >= self.detached[name]):
                     del self.detached[name]
-            elif claims and name not in self.offsets_s and self._guards.detach_islands:
-                if epoch - self._apart_since.setdefault(name, epoch) >= DETACH_EPOCHS:
+            elif claims and name not in self.offsets_s:
+                if epoch - self._apart_since.setdefault(name, epoch) >= tuning.DETACH_EPOCHS:
                     self.detached[name] = epoch
                     del self._apart_since[name]
             else:
@@ -149,11 +225,11 @@ class Roster:
             max(c.noise.covariance(self._interval_s)[0, 0] for c in self._graph.site.clocks.values()) ** 0.5
         )
         for (at, to), miss_s in misses_s.most_common(1):
-            if miss_s > _CLOSURE_ALARM_S + 3 * noise_s:
+            if miss_s > tuning.CLOSURE_ALARM_S + 3 * noise_s:
                 self._journal.alarm(
                     "closure",
                     f"the links do not add up round a loop: {at}-{to} is {miss_s * 1e9:.1f} ns out; "
                     "measure the cables and set each link's delay_s",
                 )
-            elif miss_s < _CLOSURE_ALARM_S / 2:
+            elif miss_s < tuning.CLOSURE_ALARM_S / 2:
                 self._journal.clear("closure")

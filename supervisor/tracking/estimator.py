@@ -6,74 +6,93 @@ out to have been wrong.
 
 from collections import deque
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
+from clockchoir import tuning
 from clockchoir.estimation.ensemble_model import FREQUENCY, PHASE, EnsembleModel
 from clockchoir.estimation.riccati import repeat
 from clockchoir.model import Array
 
-_CHECKPOINT_EPOCHS = 64
-_CHECKPOINTS = 26
+
+class Doubt(NamedTuple):
+    """Variances to add."""
+
+    phase: float = 0.0
+    frequency: float = 0.0
+    aging: float = 0.0
 
 
-@dataclass(slots=True)
-class Step:
-    """All that happens to the filter in one epoch, in this order."""
+class Move(NamedTuple):
+    """What is known to have happened to the ensemble's mean in one epoch."""
 
     epoch: int
     phase_s: float = 0.0
     frequency: float = 0.0
-    doubt: tuple[float, float, float] | None = None
-    """Variance to add to phase, frequency and ageing."""
+    doubt: Doubt | None = None
+
+
+class Innovation(NamedTuple):
+    miss_s: float
+    variance: float
+    shared: Array
+    """Its covariance with the state."""
+
+
+@dataclass(slots=True)
+class _Inputs:
+    move: Move
     offset_doubts: tuple[tuple[int, float], ...] = ()
-    """Variance to add to these receivers' offsets."""
     readings_s: dict[int, float] = field(default_factory=dict)
 
 
-class Estimator:
-    def __init__(self, model: EnsembleModel, epoch: int, covariance: Array) -> None:
-        self.model = model
-        self.epoch = epoch
-        self.state: Array = np.zeros(len(model.a))
-        self.covariance = covariance
-        self._history: deque[tuple[int, Array, Array, list[Step]]] = deque(maxlen=_CHECKPOINTS)
-        self._step = Step(epoch)
+class _Checkpoint(NamedTuple):
+    epoch: int
+    state: Array
+    covariance: Array
+    since: list[_Inputs]
 
-    def begin(self, step: Step) -> None:
-        if not self._history or len(self._history[-1][3]) >= _CHECKPOINT_EPOCHS:
+
+class Estimator:
+    """Owns the filter's state and covariance, and the inputs from which it can work them out again."""
+
+    def __init__(self, model: EnsembleModel, epoch: int, covariance: Array) -> None:
+        self.model, self.epoch, self.covariance = model, epoch, covariance
+        self.state: Array = np.zeros(len(model.a))
+        self._history: deque[_Checkpoint] = deque(maxlen=tuning.CHECKPOINTS)
+        self._inputs = _Inputs(Move(epoch))
+
+    def begin(self, move: Move) -> None:
+        if not self._history or len(self._history[-1].since) >= tuning.CHECKPOINT_EPOCHS:
             self.covariance = (self.covariance + self.covariance.T) / 2
-            self._history.append((self.epoch, self.state.copy(), self.covariance.copy(), []))
-        self._history[-1][3].append(step)
-        self._step = step
-        if step.epoch > self.epoch:
-            a, q = repeat(self.model.a, self.model.q, step.epoch - self.epoch)
+            self._history.append(_Checkpoint(self.epoch, self.state.copy(), self.covariance.copy(), []))
+        self._inputs = _Inputs(move)
+        self._history[-1].since.append(self._inputs)
+        if move.epoch > self.epoch:
+            a, q = repeat(self.model.a, self.model.q, move.epoch - self.epoch)
             self.state, self.covariance = a @ self.state, a @ self.covariance @ a.T + q
-        self.epoch = step.epoch
-        self.state[PHASE] += step.phase_s
-        self.state[FREQUENCY] += step.frequency
-        if step.doubt:
-            self.covariance[:3, :3] += np.diag(step.doubt)
-        offset_doubts, step.offset_doubts = step.offset_doubts, ()
-        for receiver, variance in offset_doubts:
-            self.doubt_offset(receiver, variance)
+        self.epoch = move.epoch
+        self.state[PHASE] += move.phase_s
+        self.state[FREQUENCY] += move.frequency
+        if move.doubt:
+            self.covariance[:3, :3] += np.diag(move.doubt)
 
     def doubt_offset(self, receiver: int, variance: float) -> None:
-        self._step.offset_doubts += ((receiver, variance),)
+        self._inputs.offset_doubts += ((receiver, variance),)
         reach = self.model.reach(receiver)[:, 0]
         self.covariance += variance * np.outer(reach, reach)
 
-    def innovation(self, receiver: int, reading_s: float) -> tuple[float, float, Array]:
-        """With its variance, and its covariance with the state."""
+    def innovation(self, receiver: int, reading_s: float) -> Innovation:
         row = self.model.c[receiver]
         shared = self.covariance.dot(row)
         # After a doubt of many seconds, rounding can leave the sum below zero.
         variance = abs(row.dot(shared)) + self.model.r[receiver, receiver]
-        return reading_s - float(row.dot(self.state)), float(variance), shared
+        return Innovation(reading_s - float(row.dot(self.state)), float(variance), shared)
 
-    def absorb(self, receiver: int, reading_s: float, innovation: tuple[float, float, Array]) -> None:
+    def absorb(self, receiver: int, reading_s: float, innovation: Innovation) -> None:
         innovation_s, variance, shared = innovation
-        self._step.readings_s[receiver] = reading_s
+        self._inputs.readings_s[receiver] = reading_s
         gain = shared / variance
         self.state += gain * innovation_s
         self.covariance -= gain[:, None] * shared
@@ -85,15 +104,16 @@ class Estimator:
 
     def forget(self, receiver: int, since_epoch: int) -> None:
         """Call after `predict`."""
-        steps: list[Step] = []
-        while self._history and (not steps or self.epoch > since_epoch):
+        again: list[_Inputs] = []
+        while self._history and (not again or self.epoch > since_epoch):
             self.epoch, self.state, self.covariance, earlier = self._history.pop()
-            steps = earlier + steps
-        for step in steps:
-            readings_s, step.readings_s = step.readings_s, {}
-            self.begin(step)
-            for index, reading_s in readings_s.items():
-                if index != receiver or step.epoch < since_epoch:
+            again = earlier + again
+        for inputs in again:
+            self.begin(inputs.move)
+            for index, variance in inputs.offset_doubts:
+                self.doubt_offset(index, variance)
+            for index, reading_s in inputs.readings_s.items():
+                if index != receiver or inputs.move.epoch < since_epoch:
                     self.absorb(index, reading_s, self.innovation(index, reading_s))
             self.predict()
 

@@ -1,30 +1,70 @@
 """The ensemble against the receivers: gathers the readings, and feeds the filter those that are believed."""
 
 import math
+from collections.abc import Mapping
+from typing import NamedTuple
 
+import numpy as np
+
+from clockchoir import tuning
 from clockchoir.estimation.ensemble_model import AGING, FREQUENCY, PHASE, EnsembleModel
-from clockchoir.estimation.innovations import Guards
-from clockchoir.model import DAY_S
 from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.messages import STALE_EPOCHS
 from clockchoir.protocol.modes import ReceiverState
+from clockchoir.site.graph import Graph
 from supervisor.ensemble.roster import Roster
-from supervisor.ensemble.tracks import Applied
 from supervisor.saved import SavedSupervisor
-from supervisor.tracking.estimator import Estimator, Step
-from supervisor.tracking.sources import LOST_EPOCHS, Source
+from supervisor.tracking.estimator import Doubt, Estimator, Innovation, Move
+from supervisor.tracking.sources import Ruling, Source
 
-_PROVEN_EPOCHS = 120
-_CABLE_S = 250e-9
-_DOUBT_EPOCHS, _DRIFT_MEMORY_S = 64, 2 * DAY_S
+
+class Error(NamedTuple):
+    """The ensemble against GNSS."""
+
+    phase_s: float
+    frequency: float
+    aging_per_s: float
+
+
+class Update(NamedTuple):
+    """What the filter took in during one epoch."""
+
+    move: Move
+    readings_s: Mapping[int, float]
+    undo_epoch: int | None = None
+    """Readings since then were undone."""
+
+
+class _DriftAllowance:
+    """Owns the extra wander of clocks that drifted more than their figures allow, and may go on so."""
+
+    def __init__(self, interval_s: float) -> None:
+        self._kept = math.exp(-tuning.CHECKPOINT_EPOCHS * interval_s / tuning.DRIFT_MEMORY_S)
+        self._due = self._walk = 0.0
+
+    def add(self, ruling: Ruling) -> None:
+        self._due += (3 * ruling.drift) ** 2
+        self._walk += self._due / ruling.drift_epochs
+
+    def widen(self, move: Move) -> Move:
+        variance, self._due = self._due, 0.0
+        if self._walk and not move.epoch % tuning.CHECKPOINT_EPOCHS:
+            variance += self._walk * tuning.CHECKPOINT_EPOCHS
+            self._walk *= self._kept
+        if not variance:
+            return move
+        doubt = move.doubt or Doubt()
+        return move._replace(doubt=doubt._replace(frequency=doubt.frequency + variance))
 
 
 class Gnss:
-    def __init__(self, model: EnsembleModel, guards: Guards, journal: Journal) -> None:
-        site = model.site
-        self._site, self._guards, self._journal = site, guards, journal
+    """Owns the filter, the receivers, and the stand-off between the two."""
+
+    def __init__(self, graph: Graph, journal: Journal) -> None:
+        self._site = site = graph.site
+        self._journal, self.model = journal, EnsembleModel(site, graph.weights)
         self.sources = [
-            Source(name, site.interval_s, float(model.r[n, n]), guards, journal)
+            Source(name, site.interval_s, float(self.model.r[n, n]), journal)
             for n, name in enumerate(site.receivers)
         ]
         self._clocks_beside = [[link.at for link in site.links if link.to == name] for name in site.receivers]
@@ -32,31 +72,28 @@ class Gnss:
         self._used_epochs: dict[tuple[int, str], int] = {}
         self.estimator: Estimator | None = None
         self._uncalibrated: set[str] = set()
-        self._extra_walk = 0.0
-        self.start_epoch = 0
-        self._agreed_epochs = 0
+        self._drift = _DriftAllowance(site.interval_s)
+        self.start_epoch = self.agreed_epochs = 0
         self.standoff_epoch: int | None = None
-        self.distrusted_since: int | None = None
-        """Set for one epoch when readings since then were undone."""
+        self._miswired_epoch: int | None = None
 
     @property
     def proven(self) -> bool:
         """The receivers have agreed with this timescale for a while, so a departure is theirs."""
-        return self._agreed_epochs >= _PROVEN_EPOCHS
+        return self.agreed_epochs >= tuning.PROVEN_EPOCHS
 
     def doubt_clocks(self) -> None:
-        self._agreed_epochs = 0
+        self.agreed_epochs = 0
 
     @property
     def is_good(self) -> bool:
         return ReceiverState.GOOD in [source.state for source in self.sources]
 
     @property
-    def error(self) -> tuple[float, float, float]:
-        """The ensemble's phase, frequency and ageing per second against GNSS."""
+    def error(self) -> Error:
         assert self.estimator
         state = self.estimator.state.tolist()
-        return state[PHASE], state[FREQUENCY], state[AGING]
+        return Error(state[PHASE], state[FREQUENCY], state[AGING])
 
     def sigma_s(self) -> float:
         """Of the phase against true time."""
@@ -67,17 +104,27 @@ class Gnss:
 
     def trust_beside(self, clock: str) -> int:
         """Counts for each receiver that this clock reads, or against if the receiver is in doubt."""
-        recent = self._journal.epoch - LOST_EPOCHS
+        recent = self._journal.epoch - tuning.LOST_EPOCHS
         read = [index for (index, at), epoch in self._used_epochs.items() if at == clock and epoch >= recent]
         return sum(self.sources[index].trust for index in read)
 
-    def start_settled(self, estimator: Estimator) -> None:
-        self.estimator, self.start_epoch, self._agreed_epochs = estimator, estimator.epoch, _PROVEN_EPOCHS
-        for source in self.sources:
-            source.state, source.accepted, source.read_epoch = ReceiverState.GOOD, 1, estimator.epoch
+    def excluded(self) -> dict[str, float]:
+        return {s.name: s.worst_s for s in self.sources if s.state is ReceiverState.EXCLUDED}
 
-    def resume(self, estimator: Estimator, saved: SavedSupervisor) -> None:
-        self.estimator, self.start_epoch, self._agreed_epochs = estimator, saved.start_epoch, _PROVEN_EPOCHS
+    def reweigh(self, weights: Mapping[str, float]) -> None:
+        self.model = EnsembleModel(self._site, weights)
+
+    def hear_of_miswiring(self, found_epoch: int, now_epoch: int) -> None:
+        """The clocks then go back to earlier steers, and all that was learnt since is wrong."""
+        if found_epoch != self._miswired_epoch and 0 <= now_epoch - found_epoch <= STALE_EPOCHS:
+            self._miswired_epoch = found_epoch
+            self.start_over()
+
+    def resume(self, saved: SavedSupervisor, weights: Mapping[str, float]) -> None:
+        self.reweigh(weights)
+        self.estimator = Estimator(self.model, saved.epoch, np.array(saved.covariance))
+        self.estimator.state = np.array(saved.state)
+        self.start_epoch, self.agreed_epochs = saved.start_epoch, tuning.PROVEN_EPOCHS
         self.standoff_epoch = saved.standoff_epoch
         for source in self.sources:
             if source.name in saved.excluded:
@@ -88,13 +135,14 @@ class Gnss:
         self._uncalibrated.clear()
         self._journal.clear("calibration")
         self._journal.clear("standoff")
-        self.estimator, self._agreed_epochs, self.standoff_epoch = None, 0, None
+        self.estimator, self.agreed_epochs, self.standoff_epoch = None, 0, None
         for source in self.sources:
             source.start_over()
 
-    def gather(self, roster: Roster, applied: Applied) -> dict[int, float]:
+    def gather(self, roster: Roster) -> dict[int, float]:
         """The ensemble mean minus each receiver that has a new reading, brought to the present epoch."""
-        epoch, readings_s = applied.epoch, {}
+        applied, readings_s = roster.applied, {}
+        epoch = applied.epoch
         for index, source in enumerate(self.sources):
             total_s, count = 0.0, 0
             for clock in self._clocks_beside[index]:
@@ -108,10 +156,12 @@ class Gnss:
                 if not reading or self._used_epochs.get((index, clock), -(2**53)) >= estimate.epoch:
                     continue
                 self._used_epochs[index, clock] = estimate.epoch
-                if clock in roster.offsets_s and track.mark and track.mark[0] == estimate.era:
+                if clock in roster.offsets_s and track.mark and track.mark.era == estimate.era:
                     # Unsteered, the clock would have fallen behind by the steer that keeps it on frequency.
                     lag = (
-                        estimate.hold_steer + applied.total - (self.error[1] if age and self.estimator else 0)
+                        estimate.hold_steer
+                        + applied.total_before
+                        - (self.error.frequency if age and self.estimator else 0)
                     )
                     free_s = reading.free_offset_s + age * self._site.interval_s * lag
                     total_s += track.own_s + applied.phase_s - free_s - roster.offsets_s[clock]
@@ -121,70 +171,62 @@ class Gnss:
                 source.offset_s = -readings_s[index]
         return readings_s
 
-    def update(self, step: Step, readings_s: dict[int, float], model: EnsembleModel) -> None:
-        """Afterwards `step` holds the readings that were believed, and the filter is at the next epoch."""
+    def update(self, move: Move, readings_s: dict[int, float]) -> Update:
+        """Leaves the filter at the next epoch."""
+        epoch = move.epoch
         if not self.estimator:
             if not readings_s:
-                return
-            self.estimator = Estimator(model, step.epoch, model.initial_covariance())
+                return Update(move, {})
+            self.estimator = Estimator(self.model, epoch, self.model.initial_covariance())
             # The median, or of two the first.
             self.estimator.state[PHASE] = min(
                 readings_s.values(), key=lambda one: sum(abs(one - other) for other in readings_s.values())
             )
-            self.start_epoch = step.epoch
-            step.phase_s = step.frequency = 0.0
-        estimator = self.estimator
-        estimator.model = model
-        self._allow_for_drift(step)
-        estimator.begin(step)
-        order = list(readings_s)
+            self.start_epoch, move = epoch, Move(epoch, doubt=move.doubt)
+        estimator, move = self.estimator, self._drift.widen(move)
+        estimator.model = self.model
+        estimator.begin(move)
+        rulings = self._judge(estimator, readings_s)
+        estimator.predict()
+        believed_s = {index: readings_s[index] for index, ruling in rulings.items() if ruling.believed}
+        self.agreed_epochs += bool(believed_s)
+
+        undo_epoch = None
+        for index, source in enumerate(self.sources):
+            ruling = rulings[index] if index in rulings else source.missed(epoch)
+            if ruling.drift:
+                self._drift.add(ruling)
+            if ruling.undo_epoch is not None:
+                estimator.forget(index, undo_epoch := ruling.undo_epoch)
+        if self.standoff_epoch is not None or self._journal.alarms:
+            self._follow_standoff(epoch)
+        return Update(move, believed_s, undo_epoch)
+
+    def _judge(self, estimator: Estimator, readings_s: dict[int, float]) -> dict[int, Ruling]:
+        """Each reading meets the filter as the last one left it."""
+        order, rulings = list(readings_s), {}
         if not self.proven:
             # While the filter would believe anything, the majority goes first.
             order.sort(key=lambda index: abs(readings_s[index] - estimator.state[PHASE]))
         good = [source.state is ReceiverState.GOOD for source in self.sources]
         for index in order:
             innovation = estimator.innovation(index, readings_s[index])
-            if not self.proven and self._is_uncalibrated(index, *innovation[:2]):
-                estimator.doubt_offset(index, innovation[0] ** 2)
+            if not self.proven and self._is_uncalibrated(index, innovation):
+                estimator.doubt_offset(index, innovation.miss_s**2)
                 innovation = estimator.innovation(index, readings_s[index])
-            if self.sources[index].believes(step.epoch, *innovation[:2], others_good=sum(good) > good[index]):
+            rulings[index] = self.sources[index].judge(
+                estimator.epoch, innovation, others_good=sum(good) > good[index]
+            )
+            if rulings[index].believed:
                 estimator.absorb(index, readings_s[index], innovation)
-        estimator.predict()
-        self._agreed_epochs += bool(step.readings_s)
+        return rulings
 
-        self.distrusted_since = None
-        for index, source in enumerate(self.sources):
-            if index not in readings_s:
-                source.missed(step.epoch)
-            if source.distrust_since is not None:
-                if self._guards.distrust_last_samples:
-                    estimator.forget(index, source.distrust_since)
-                    self.distrusted_since = source.distrust_since
-                source.distrust_since = None
-        if self.standoff_epoch is not None or self._journal.alarms:
-            self._follow_standoff(step.epoch)
-
-    def _allow_for_drift(self, step: Step) -> None:
-        """Clocks that have drifted more than their figures allow are expected to go on so for a while."""
-        variance = 0.0
-        for source in self.sources:
-            if source.unexpected_rate:
-                variance += (3 * source.unexpected_rate) ** 2
-                self._extra_walk += variance / source.watch.suspect_epochs
-                source.unexpected_rate = 0.0
-        if self._extra_walk and not step.epoch % _DOUBT_EPOCHS:
-            variance += self._extra_walk * _DOUBT_EPOCHS
-            self._extra_walk *= math.exp(-_DOUBT_EPOCHS * self._site.interval_s / _DRIFT_MEMORY_S)
-        if variance:
-            phase, frequency, aging = step.doubt or (0.0, 0.0, 0.0)
-            step.doubt = (phase, frequency + variance, aging)
-
-    def _is_uncalibrated(self, index: int, innovation_s: float, variance: float) -> bool:
+    def _is_uncalibrated(self, index: int, innovation: Innovation) -> bool:
         """A first reading that is as far out as an antenna cable explains, with no majority against it."""
-        source = self.sources[index]
+        source, (innovation_s, variance, _) = self.sources[index], innovation
         agreeing = sum(other.accepted > 0 for other in self.sources) - len(self._uncalibrated)
         is_first = not source.accepted and source.state is ReceiverState.SILENT
-        if not (is_first and agreeing == 1 and 3 * math.sqrt(variance) < abs(innovation_s) < _CABLE_S):
+        if not (is_first and agreeing == 1 and 3 * math.sqrt(variance) < abs(innovation_s) < tuning.CABLE_S):
             return False
         self._uncalibrated.add(source.name)
         self._journal.alarm(
@@ -218,7 +260,7 @@ class Gnss:
         return most_s
 
     def _follow_standoff(self, epoch: int) -> None:
-        heard = [source for source in self.sources if epoch - source.read_epoch <= LOST_EPOCHS]
+        heard = [source for source in self.sources if epoch - source.read_epoch <= tuning.LOST_EPOCHS]
         excluded = [source.name for source in heard if source.state is ReceiverState.EXCLUDED]
         if not heard or len(excluded) < len(heard):
             self.standoff_epoch = None

@@ -5,21 +5,16 @@ from clockchoir.estimation.filters import PhaseFilter
 from clockchoir.protocol.modes import ReceiverState
 from clockchoir.site.tables import Site
 from supervisor.ensemble.roster import Roster
-from supervisor.ensemble.tracks import Applied
-from supervisor.tracking.estimator import Step
-from supervisor.tracking.gnss import Gnss
+from supervisor.tracking.gnss import Gnss, Update
 
 
 class Method:
-    """`allan`: the full model's own estimate."""
+    """`allan`: it owns nothing, and takes the full model's own estimate."""
 
     feeds_aging = True
 
-    def __init__(self, site: Site, gnss: Gnss, roster: Roster, applied: Applied) -> None:
-        self._site, self._gnss, self._roster, self._applied = site, gnss, roster, applied
-
-    def start_settled(self, model: EnsembleModel) -> None:
-        pass
+    def __init__(self, site: Site, gnss: Gnss, roster: Roster) -> None:
+        self._site, self._gnss, self._roster = site, gnss, roster
 
     def reweigh(self, model: EnsembleModel) -> None:
         """Other clocks now make up the mean."""
@@ -27,85 +22,77 @@ class Method:
     def interrupt(self) -> None:
         """What it has filtered so far no longer holds."""
 
-    def update(self, step: Step, total: float) -> None:
+    def update(self, update: Update, total: float) -> None:
         """`total` is the correction in force until the next epoch."""
 
     def error(self) -> tuple[float, float]:
         """The ensemble's lead in phase and frequency at the next epoch."""
-        return self._gnss.error[:2]
+        return self._gnss.error.phase_s, self._gnss.error.frequency
 
 
 class H2Method(Method):
-    """The paper's tracking-error filter (`ztildehat-`), on the plain mean of the receivers."""
+    """Owns the paper's tracking-error filter (`ztildehat-`), on the plain mean of the receivers."""
 
     feeds_aging = False
-    _filter: PhaseFilter | None = None
-
-    def start_settled(self, model: EnsembleModel) -> None:
-        self._filter = PhaseFilter(model.paper_model())
+    filter: PhaseFilter | None = None
 
     def reweigh(self, model: EnsembleModel) -> None:
-        if before := self._filter:
-            self._filter = PhaseFilter(model.paper_model())
-            self._filter.seed_phase(0, before.state[0])
-            self._filter.seed_frequency(0, before.state[1], before.frequency_variance(0))
+        if before := self.filter:
+            self.filter = PhaseFilter(model.paper_model())
+            self.filter.seed_phase(0, before.state[0])
+            self.filter.seed_frequency(0, before.state[1], before.frequency_variance(0))
 
     def interrupt(self) -> None:
-        self._filter = None
+        self.filter = None
 
-    def update(self, step: Step, total: float) -> None:
+    def update(self, update: Update, total: float) -> None:
         estimator, count = self._gnss.estimator, len(self._gnss.sources)
         assert estimator
-        if self._filter is None:
-            self._filter = PhaseFilter(estimator.model.paper_model())
+        if self.filter is None:
+            self.filter = PhaseFilter(estimator.model.paper_model())
             row = estimator.model.c.mean(axis=0)
-            self._filter.seed_phase(0, float(row @ estimator.state))
-            self._filter.widen(0, float(row @ estimator.covariance @ row), 0.0)
-            self._filter.seed_frequency(
-                0, self._gnss.error[1], float(estimator.covariance[FREQUENCY, FREQUENCY])
+            self.filter.seed_phase(0, float(row @ estimator.state))
+            self.filter.widen(0, float(row @ estimator.covariance @ row), 0.0)
+            self.filter.seed_frequency(
+                0, self._gnss.error.frequency, float(estimator.covariance[FREQUENCY, FREQUENCY])
             )
             return
-        self._filter.state[0] += step.phase_s
-        self._filter.state[1] += step.frequency
-        if step.doubt:
-            self._filter.widen(0, *step.doubt[:2])
-        readings_s = step.readings_s
+        self.filter.state[0] += update.move.phase_s
+        self.filter.state[1] += update.move.frequency
+        if doubt := update.move.doubt:
+            self.filter.widen(0, doubt.phase, doubt.frequency)
+        readings_s = update.readings_s
         mean_s = sum(readings_s.values()) / len(readings_s) if readings_s else None
         if mean_s is not None and len(readings_s) < count:
             # Stand in for the missing receivers, or the mean would step.
             errors_s = [estimator.receiver_error_s(index) for index in range(count)]
             mean_s += sum(errors_s[index] for index in readings_s) / len(readings_s) - sum(errors_s) / count
-        self._filter.step([mean_s])
+        self.filter.step([mean_s])
 
     def error(self) -> tuple[float, float]:
-        return (self._filter.state[0], self._filter.state[1]) if self._filter else super().error()
+        return (self.filter.state[0], self.filter.state[1]) if self.filter else super().error()
 
 
 class EdgeMethod(Method):
-    """The paper's remark 2 (`ugedge`): each receiver against the one clock beside it."""
+    """Owns the filters of the paper's remark 2 (`ugedge`): each receiver against the one clock beside it."""
 
     feeds_aging = False
 
-    def __init__(self, site: Site, gnss: Gnss, roster: Roster, applied: Applied) -> None:
-        super().__init__(site, gnss, roster, applied)
+    def __init__(self, site: Site, gnss: Gnss, roster: Roster) -> None:
+        super().__init__(site, gnss, roster)
         self._clocks = [next(link.at for link in site.links if link.to == name) for name in site.receivers]
         self._filters: dict[int, tuple[int, PhaseFilter]] = {}
 
-    def _new_filter(self, model: EnsembleModel, index: int, era: int) -> PhaseFilter:
+    def start_filter(self, index: int, era: int) -> PhaseFilter:
         name = self._gnss.sources[index].name
-        self._filters[index] = era, PhaseFilter(model.receiver_link_model(name, self._clocks[index]))
-        return self._filters[index][1]
-
-    def start_settled(self, model: EnsembleModel) -> None:
-        for index, clock in enumerate(self._clocks):
-            estimate = self._roster.tracks[clock].newest
-            self._new_filter(model, index, estimate.era if estimate else 0)
+        link = PhaseFilter(self._gnss.model.receiver_link_model(name, self._clocks[index]))
+        self._filters[index] = era, link
+        return link
 
     def interrupt(self) -> None:
         self._filters.clear()
 
-    def update(self, step: Step, total: float) -> None:
-        assert self._gnss.estimator
+    def update(self, update: Update, total: float) -> None:
         for index, source in enumerate(self._gnss.sources):
             estimate = self._roster.tracks[self._clocks[index]].newest
             era, link = self._filters.get(index, (None, None))
@@ -113,25 +100,26 @@ class EdgeMethod(Method):
                 self._filters.pop(index, None)
                 continue
             reading, free_s = estimate.receivers.get(source.name), None
-            if reading and estimate.epoch == step.epoch + 1 and index in step.readings_s:
+            if reading and estimate.epoch == update.move.epoch + 1 and index in update.readings_s:
                 free_s = reading.free_offset_s - self._site.receivers[source.name].offset_s
                 if not link:
-                    link = self._new_filter(self._gnss.estimator.model, index, estimate.era)
+                    link = self.start_filter(index, estimate.era)
                     link.seed_phase(0, free_s)
                     link.widen(0, link.variance(0), 0.0)
-                    link.seed_frequency(0, estimate.hold_steer + total - self._gnss.error[1], 0.0)
+                    link.seed_frequency(0, estimate.hold_steer + total - self._gnss.error.frequency, 0.0)
             if link:
                 link.step([free_s])
 
     def error(self) -> tuple[float, float]:
-        epoch, leads = self._applied.epoch + 1, []
+        epoch, leads = self._roster.applied.epoch + 1, []
         for index, (_, link) in self._filters.items():
             estimate = self._roster.tracks[self._clocks[index]].newest
             if estimate and estimate.epoch == epoch:
                 leads.append((estimate.steered_s - link.state[0], estimate.steer - link.state[1]))
         if not leads:
             return super().error()
-        return sum(lead[0] for lead in leads) / len(leads), sum(lead[1] for lead in leads) / len(leads)
+        phases_s, frequencies = zip(*leads, strict=True)
+        return sum(phases_s) / len(leads), sum(frequencies) / len(leads)
 
 
 METHODS: dict[str, type[Method]] = {"h2": H2Method, "edge": EdgeMethod}

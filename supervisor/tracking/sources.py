@@ -1,43 +1,40 @@
 """Whether one receiver is believed."""
 
 import math
+from typing import NamedTuple
 
-from clockchoir.estimation.innovations import Guards, InnovationWatch, Verdict
+from clockchoir import tuning
+from clockchoir.estimation.innovations import InnovationWatch, Verdict
 from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.modes import ReceiverState
+from supervisor.tracking.estimator import Innovation
 
-LOST_EPOCHS = 30
-DISTRUSTED_EPOCHS = 60
-"""A receiver often goes wrong shortly before it goes quiet."""
-READMIT_EPOCHS = 120
-SLOWEST_SPOOF = 5e-11
-"""A warm room moves a CSAC this much, so with no second witness a slower drift is put down to the clocks."""
-# Longer than a link's, so that a clock which jumps is blamed before the receiver beside it.
-_STEP_RUN = 14
-# Multipath makes a real receiver's errors over a minute two to three times those of white noise.
-_COLOUR = 3.0
-_READMIT_SIGMAS = 3.0
-_SMOOTHING_EPOCHS = 16
-_QUALIFY_S, _QUALIFY_READINGS = 30.0, 8
-_NOISE_ALARM_RATIO = 2.5
+
+class Ruling(NamedTuple):
+    believed: bool = False
+    undo_epoch: int | None = None
+    """The receiver's readings since then should be undone."""
+    drift: float = 0.0
+    """A rate by which the clocks' frequency is less well known than the filter thinks."""
+    drift_epochs: int = 0
+    """How long that took to show."""
+
+
+_BELIEVED, _REFUSED = Ruling(believed=True), Ruling()
 
 
 class Source:
-    def __init__(
-        self, name: str, interval_s: float, noise_variance: float, guards: Guards, journal: Journal
-    ) -> None:
+    """Owns the trust in one receiver."""
+
+    def __init__(self, name: str, interval_s: float, noise_variance: float, journal: Journal) -> None:
         self._interval_s, self._noise_variance = interval_s, noise_variance
-        self.name, self._guards, self._journal = name, guards, journal
-        self._needed = max(_QUALIFY_READINGS, round(_QUALIFY_S / interval_s))
+        self.name, self._journal = name, journal
+        self._needed = max(tuning.QUALIFY_READINGS, round(tuning.QUALIFY_S / interval_s))
         self.state = ReceiverState.SILENT
-        self.watch = InnovationWatch(_STEP_RUN, _COLOUR)
+        self.watch = InnovationWatch(tuning.RECEIVER_STEP_RUN, tuning.RECEIVER_COLOUR)
         self.offset_s: float | None = None
         self.read_epoch = -(2**53)
         self.accepted = 0
-        self.distrust_since: int | None = None
-        """Set when readings that the filter has taken should be undone."""
-        self.unexpected_rate = 0.0
-        """Set when the clocks' frequency is less well known than the filter thinks."""
         self.worst_s = 0.0
         self._miss_s = 0.0
         self._agreeing = 0
@@ -48,61 +45,59 @@ class Source:
         return -1 if self.state is ReceiverState.EXCLUDED or self._is_doubted else 1
 
     def start_over(self) -> None:
-        self.state, self.accepted, self.distrust_since = ReceiverState.SILENT, 0, None
+        self.state, self.accepted = ReceiverState.SILENT, 0
         self.watch.clear()
         self._journal.clear(f"receiver {self.name}")
 
-    def missed(self, epoch: int) -> None:
-        if self.accepted and epoch - self.read_epoch > LOST_EPOCHS:
+    def missed(self, epoch: int) -> Ruling:
+        if self.accepted and epoch - self.read_epoch > tuning.LOST_EPOCHS:
             if self.state is ReceiverState.GOOD:
                 text = (
                     f"receiver {self.name} is silent; check its antenna, its counter and the clock beside it"
                 )
                 self._journal.alarm(f"silent {self.name}", text)
             self.state, self.accepted, self.offset_s = ReceiverState.SILENT, 0, None
-            self.distrust_since = self.read_epoch - DISTRUSTED_EPOCHS
             self.watch.clear()
+            return Ruling(undo_epoch=self.read_epoch - tuning.DISTRUSTED_EPOCHS)
+        return _REFUSED
 
-    def believes(self, epoch: int, innovation_s: float, variance: float, *, others_good: bool) -> bool:
-        self.read_epoch = epoch
+    def judge(self, epoch: int, innovation: Innovation, *, others_good: bool) -> Ruling:
+        self.read_epoch, sigma_s = epoch, math.sqrt(innovation.variance)
         if self._journal.alarms:
             self._journal.clear(f"silent {self.name}")
         if self.state is ReceiverState.EXCLUDED:
-            self._reconsider(innovation_s, math.sqrt(variance), others_good)
-            return False
-        verdict = self.watch.judge(innovation_s / math.sqrt(variance))
+            self._reconsider(innovation.miss_s, sigma_s, others_good)
+            return _REFUSED
+        verdict, suspect_epochs, drift_sigmas = self.watch.judge(innovation.miss_s / sigma_s)
         self._is_doubted = self.watch.rejected_run > 2
         if not epoch % 64:
             self._check_noise()
-        if verdict is Verdict.DRIFT and not others_good:
-            # The rate at which the filter has been giving way.
-            rate = (
-                self.watch.drift_sigmas
-                * (variance - self._noise_variance)
-                / math.sqrt(variance)
-                / self._interval_s
+        if verdict is Verdict.ACCEPT:
+            return self._accept(_BELIEVED)
+        if verdict is Verdict.OUTLIER:
+            return _REFUSED
+        # The rate at which the filter has been giving way.
+        rate = drift_sigmas * (innovation.variance - self._noise_variance) / sigma_s / self._interval_s
+        if verdict is Verdict.DRIFT and not others_good and rate < tuning.SLOWEST_SPOOF:
+            self._journal.note(
+                f"receiver {self.name} and the clocks drift apart, which contradicts the site's figures; "
+                "following the receiver; check the room's temperature, and run `clockchoir characterize`",
+                warning=True,
             )
-            if rate < SLOWEST_SPOOF:
-                self._journal.note(
-                    f"receiver {self.name} and the clocks drift apart, which contradicts the site's figures; "
-                    "following the receiver; check the room's temperature, and run `clockchoir characterize`",
-                    warning=True,
-                )
-                self.watch.clear()
-                self.unexpected_rate, verdict = rate, Verdict.ACCEPT
-        if verdict is Verdict.ACCEPT or not self._guards.check_receivers:
-            self.accepted += 1
-            if self.accepted >= self._needed:
-                self.state = ReceiverState.GOOD
-            return True
-        if verdict is not Verdict.OUTLIER:
-            what = (
-                f"stepped by {-innovation_s * 1e9:+.0f} ns" if verdict is Verdict.STEP else "is running away"
-            )
-            against = "the other receivers and the clocks" if others_good else "the clocks"
-            self.exclude(f"it {what} against {against}", innovation_s)
-            self.distrust_since = epoch - self.watch.suspect_epochs
-        return False
+            self.watch.clear()
+            return self._accept(Ruling(believed=True, drift=rate, drift_epochs=suspect_epochs))
+        what = (
+            f"stepped by {-innovation.miss_s * 1e9:+.0f} ns" if verdict is Verdict.STEP else "is running away"
+        )
+        against = "the other receivers and the clocks" if others_good else "the clocks"
+        self.exclude(f"it {what} against {against}", innovation.miss_s)
+        return Ruling(undo_epoch=epoch - suspect_epochs)
+
+    def _accept(self, ruling: Ruling) -> Ruling:
+        self.accepted += 1
+        if self.accepted >= self._needed:
+            self.state = ReceiverState.GOOD
+        return ruling
 
     def exclude(self, why: str, miss_s: float) -> None:
         self._journal.alarm(
@@ -113,23 +108,23 @@ class Source:
         self._miss_s, self.worst_s = miss_s, abs(miss_s)
 
     def _reconsider(self, innovation_s: float, sigma_s: float, others_good: bool) -> None:
-        self._miss_s += (innovation_s - self._miss_s) / _SMOOTHING_EPOCHS
+        self._miss_s += (innovation_s - self._miss_s) / tuning.MISS_SMOOTHING_EPOCHS
         self.worst_s = max(self.worst_s, abs(self._miss_s))
-        limit_s = _READMIT_SIGMAS * sigma_s
+        limit_s = tuning.READMIT_SIGMAS * sigma_s
         if others_good:
             # Waiting costs little then, and growing doubt alone must not let a step back in.
             limit_s = min(limit_s, max(self.worst_s / 2, sigma_s))
         self._agreeing = self._agreeing + 1 if abs(self._miss_s) < limit_s else 0
-        if self._agreeing >= READMIT_EPOCHS:
+        if self._agreeing >= tuning.READMIT_EPOCHS:
             self.start_over()
 
     def _check_noise(self) -> None:
         ratio, key = self.watch.noise_ratio, f"noise {self.name}"
-        if ratio > _NOISE_ALARM_RATIO:
+        if ratio > tuning.RECEIVER_NOISE_RAISED:
             self._journal.alarm(
                 key,
                 f"receiver {self.name} is {ratio:.1f} times as noisy as the site file says, "
                 "so bound_s may be too narrow; run `clockchoir characterize`",
             )
-        elif ratio < 0.75 * _NOISE_ALARM_RATIO:
+        elif ratio < tuning.RECEIVER_NOISE_CLEARED:
             self._journal.clear(key)

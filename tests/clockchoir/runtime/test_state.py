@@ -88,7 +88,7 @@ def test_a_site_resumes_with_what_it_had_learnt_and_suspected(saved):
         for name, agent in agents.items():
             agent.clock_reports(epoch, locked=True, steer=steers[name])
             agent.begin(epoch)
-        estimates = {name: agent.finish(epoch, readings[name]) for name, agent in agents.items()}
+        estimates = {name: agent.finish(epoch, readings[name]).estimate for name, agent in agents.items()}
         for listener, speaker in ("ab", "ba"):
             agents[listener].hear(estimates[speaker], epoch)
             supervisor.hear(estimates[speaker], epoch)

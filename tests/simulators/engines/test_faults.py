@@ -1,15 +1,14 @@
 """Faults in the cores engine, judged against simulated truth."""
 
-import dataclasses
 import re
 
 import numpy as np
 import pytest
 
-from clockchoir.estimation.innovations import Guards
 from simulators.world.scenario import FAULTS
 from tests.benches import NS, bench, simulate, told, warnings
 from tests.fault_table import ROWS, SITES, Row, healthy_columns, play
+from tests.guards import lacking
 from tests.lead_in import LeadIn
 
 
@@ -74,12 +73,14 @@ def test_fault(row, site, seed):
 )
 def test_each_guard_matters(guard, site, row):
     _, guarded_ns = play(row, site, 1, *timing_s(site))
-    _, unguarded_ns = play(row, site, 1, *timing_s(site), Guards(**{guard: False}))
+    _, unguarded_ns = play(row, site, 1, *timing_s(site), without=guard)
     assert guarded_ns <= row.limit_ns < unguarded_ns
 
 
 def with_and_without(guard, *arguments, **keys):
-    return [simulate(*arguments, guards=Guards(**{guard: on}), **keys) for on in (True, False)]
+    guarded = simulate(*arguments, **keys)
+    with lacking(guard):
+        return guarded, simulate(*arguments, **keys)
 
 
 def test_an_island_comes_back_without_pulling_the_rest():
@@ -117,12 +118,6 @@ def test_a_slew_ends_when_the_supervisor_dies():
     guarded, unguarded = with_and_without("expire_corrections", bench(), 600, 1, faults, clocks=clocks)
     assert np.abs(guarded.clocks[-1] - guarded.clocks[200]).max() < 50 * NS
     assert np.abs(unguarded.clocks[-1] - unguarded.clocks[200]).min() > 3000 * NS
-
-
-def test_every_guard_has_a_test():
-    tested = {mark[0] for mark in test_each_guard_matters.pytestmark[0].args[1]}
-    tested |= {"detach_islands", "distrust_last_samples", "expire_corrections"}
-    assert tested == {field.name for field in dataclasses.fields(Guards)}
 
 
 @pytest.mark.parametrize("names", ["abc", "abcde"])

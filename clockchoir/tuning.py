@@ -1,0 +1,104 @@
+"""Every constant that tunes control, with its reason. The unit is in the name; a frequency has none."""
+
+from clockchoir.model import DAY_S
+
+# Shared by the agent and the supervisor
+
+RESTART_EPOCHS = 3  # A new era under one name is a restart, not a twin, if the old was silent so long.
+UNTIMELY_MESSAGES = 30  # A run of misdated messages that a busy broker does not explain.
+MAX_SAVED_AGE_S = 30 * DAY_S  # By then ageing has outdated every saved frequency.
+TIMING_DOUBT_EPOCHS = 0.5  # A real clock takes a steer at an uncertain moment of the epoch.
+SAME_FREQUENCY = 1e-14  # No clock resolves a smaller steer.
+UNKNOWN_FREQUENCY = 1e-7  # 1σ before any reading: a hundred times what a locked clock should be off.
+NEARLY_STEADY = 0.01  # A filter whose variances are within this share of the steady ones takes those.
+
+# The watch on a filter's innovations
+
+GATE_SIGMAS = 6.0  # Gaussian noise passes this once in 16 years of seconds.
+WINDOWS_EPOCHS = (8, 32, 128, 512)  # Of the running means: a drift of any speed meets one near its best.
+DRIFT_SIGMAS = (6.5, 6.5, 6.0, 5.5)  # A longer window has fewer independent chances to be wrong.
+CORROBORATION = 0.6  # The share of a limit that confirms what another link has found already.
+NOISE_LEARNING_STEP = 1.004  # A doubling takes 170 epochs, far longer than it takes to find a step.
+LEARNING_WINDOWS, LEAST_LEARNING_EPOCHS = 100, 4000  # A limit is learnt over more than any fault lasts.
+
+# Links between clocks
+
+READY_READINGS = 4  # Two give a frequency, and two more check it.
+LINK_STEP_RUN = 8  # Outliers on one side that make a step. At 10 % wild readings, once in 800 years.
+AGREEMENT_S = 5e-9  # Clocks so close pull harmlessly on each other; cable errors may be as large.
+AGREEMENT_EPOCHS = 10  # Enough to show that they stay so, and are not just passing.
+QUARANTINE_EPOCHS = 600  # Outlasts the longest window, so that the clock's other links can speak.
+TOO_MANY_JUMPS, REPEAT_EPOCHS = 3, 3 * QUARANTINE_EPOCHS  # A link that jumps whenever it is let back.
+SCALE_DOUBT = 0.15  # The share by which a real clock may miss the size of a steer.
+LONGEST_GAP_EPOCHS = 2000  # After a longer stall, starting afresh is quicker than catching up.
+
+# Miswiring
+
+SIGN_SIGMAS = 10.0  # Steering must dwarf the noise, as a verdict stops the agent.
+SIGN_TOLERANCE = 0.25  # The share by which a reading may miss either sign's prediction; above SCALE_DOUBT.
+LINK_SIGN_LAG_EPOCHS, RECEIVER_SIGN_LAG_EPOCHS = 6, 12  # About as long as each loop takes to run away.
+SAFE_STEER_EPOCHS = 600  # A steer this old is from before any runaway that is found now.
+
+# The clock's fitness
+
+SILENT_EPOCHS = 5  # Outlasts a lost reply and a reopened port.
+DISOBEDIENT_STEERS, OBEDIENT_STEERS = 5, 30  # Quick to exclude and slow to readmit, so that it cannot flap.
+STRAINED_EPOCHS = 120  # At its limit for so long, a clock shows whether it gains or loses ground.
+OUTRUN_EPOCHS = 1200  # Each new try drags the others, so it spends ten times as long left out.
+RANGE_RAISED, RANGE_CLEARED = 0.75, 0.7  # Shares of the range. A quarter is months of ageing.
+RANGE_END, RANGE_END_EPOCHS = 0.98, 30  # At the end of the range, for longer than noise keeps it there.
+
+# Membership and the law
+
+FOUND_ALONE_EPOCHS = 60  # Hosts that boot together should found one timescale, and not one each.
+SETTLE_EPOCHS = 15  # Several time constants of the synchronising loop.
+BLAME_EPOCHS = 2  # Time for the neighbours to publish their side of a jump.
+BLAME_LEAF_EPOCHS = 30  # With one link there is no majority, so the other clock's links get longer.
+DISAGREEMENT_ALARM_EPOCHS = 50  # By then a clock that is to blame has been excluded.
+MAX_PROBATION_S = 3000.0  # A longer wait for a vote would hardly improve a newcomer's frequency.
+LOOP_GAIN = (0.3, 0.9)  # F times the largest eigenvalue: settles in a few epochs, with a margin near 2.
+WEIGHTING_TAU_S = 100.0  # Clocks count by their noise here: synchronised, and not yet steered by GNSS.
+HOLD_ANCHOR = 1e-3  # Per epoch. Undoes what lost messages do to the holds' mean, and lets in little noise.
+FOLLOW_GAIN = 0.25  # Per epoch. Critically damped with the delay of one epoch.
+ALIGN_AFTER_EPOCHS = 5  # One wild reading must not move a pulse.
+ALIGN_AGAIN_EPOCHS = 3600  # A faulty pulse at the input must not keep the output jumping.
+
+# The roster
+
+DETACH_EPOCHS = 60  # A clock that was out of touch for less has hardly strayed.
+REGATHER_EPOCHS = 30  # After an outage the agents come back one by one, and are worth waiting for.
+SYNC_DOUBT_S = 1e-9  # Synchronised clocks are about this close, so it is what a change of members hides.
+TIGHT_S = 20e-9  # Clocks further apart are still pulling together.
+CLOSURE_ALARM_S = 1e-9  # 20 cm of cable that delay_s does not mention.
+MISSING_ALARM_EPOCHS = 300  # Gives clocks time to warm up after the supervisor starts.
+LINK_NOISE_RAISED, LINK_NOISE_CLEARED = 1.6, 1.2  # Times the stated noise; the estimate scatters by a tenth.
+
+# Receivers
+
+RECEIVER_STEP_RUN = 14  # Longer than a link's, so that a clock which jumps is blamed before its receiver.
+RECEIVER_COLOUR = 3.0  # Multipath makes a minute's errors two to three times those of white noise.
+QUALIFY_S, QUALIFY_READINGS = 30.0, 8  # Enough for a first frequency that is safe to steer by.
+PROVEN_EPOCHS = 120  # Of agreement, after which the filter knows enough to judge a receiver.
+LOST_EPOCHS = 30  # Longer than a restart of the agent that reads it.
+DISTRUSTED_EPOCHS = 60  # A receiver often goes wrong shortly before it goes quiet.
+READMIT_EPOCHS, READMIT_SIGMAS = 120, 3.0  # Stricter than exclusion, so that it cannot flap.
+MISS_SMOOTHING_EPOCHS = 16  # Takes the jitter out of an excluded receiver's miss.
+SLOWEST_SPOOF = 5e-11  # A warm room moves a CSAC this much, so a slower drift is put down to the clocks.
+DRIFT_MEMORY_S = 2 * DAY_S  # A room that drifted today will do so tomorrow.
+CABLE_S = 250e-9  # 50 m of antenna cable: receivers that start further apart are not just uncalibrated.
+RECEIVER_NOISE_RAISED, RECEIVER_NOISE_CLEARED = 2.5, 1.875  # Times the stated noise, which the sky varies.
+CHECKPOINT_EPOCHS, CHECKPOINTS = 64, 26  # The filter can go back three of the longest window.
+AGING_MEMORY_S = 365 * DAY_S  # Data sheets have ageing fall severalfold over a clock's first year.
+
+# The plan and the bound
+
+ACQUIRE_EPOCHS = 8  # Time constant of the first approach: well damped, though a plan acts an epoch late.
+RETURN_SLOWER = 10  # Clocks that are in use come back from holdover this much more gently.
+ARRIVED_S, ARRIVED_EPOCHS = 3e-9, 5  # Within a receiver's own jitter, and not just passing.
+RETURN_ERROR_S = 25e-9  # After a long holdover, the method's own law would be slow to remove more.
+LOST_ERROR_S, LOST_SIGMAS = 50e-9, 8  # An error that the loop's own noise does not reach.
+MOST_HASTE = 4  # Making up a missed broadcast any faster would show as a frequency step.
+MAX_CORRECTION = 1e-5  # The largest max_steer that a site may give.
+MAX_DRIFT_PER_EPOCH = 1e-10  # Far above any ageing; it stops a wild estimate.
+BOUND_SIGMAS = 3.7  # Covers 99.98 % of Gaussian errors, which leaves room for figures a little too low.
+BOUND_AFTER_EPOCHS = 30  # Until then the filter cannot tell a wild reading from a good one.

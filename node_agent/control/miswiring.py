@@ -1,0 +1,86 @@
+"""Notices a link whose readings move against the steering, and undoes the runaway that it caused."""
+
+import math
+from collections import deque
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from clockchoir import tuning
+from clockchoir.model import wrap
+from node_agent.control.neighbour import View
+
+
+class _Point(NamedTuple):
+    epoch: int
+    reading_s: float
+    steered_s: float
+
+
+class SignCheck:
+    """Owns a link's recent readings, whose second differences it compares with those of the steering."""
+
+    def __init__(self, lag_epochs: int, noise_s: float, cycle_s: float | None) -> None:
+        """`noise_s` is the rms of the readings about a line, over the lag."""
+        self.wrong = False
+        self._lag = lag_epochs
+        self._threshold_s = tuning.SIGN_SIGMAS * math.sqrt(6) * noise_s
+        self._cycle_s = cycle_s
+        self._history: deque[_Point] = deque(maxlen=2 * lag_epochs + 1)
+        self._votes = 0
+
+    def forget(self) -> None:
+        self._history.clear()
+
+    def add(self, epoch: int, reading_s: float, steered_s: float) -> None:
+        """`steered_s` is what steering should have added to the reading."""
+        history = self._history
+        history.append(_Point(epoch, reading_s, steered_s))
+        if len(history) <= 2 * self._lag:
+            return
+        first, middle = history[0], history[self._lag]
+        # Slopes, so that a missed reading leaves the test valid.
+        stretch = (epoch - middle.epoch) / (middle.epoch - first.epoch)
+        expected_s = steered_s - middle.steered_s - stretch * (middle.steered_s - first.steered_s)
+        if abs(expected_s) < self._threshold_s or (self._cycle_s and stretch != 1):
+            return
+        seen_s = reading_s - middle.reading_s - stretch * (middle.reading_s - first.reading_s)
+        if_right_s, if_wrong_s = seen_s - expected_s, seen_s + expected_s
+        tolerance_s = tuning.SIGN_TOLERANCE * abs(expected_s)
+        if self._cycle_s:
+            if_right_s, if_wrong_s = wrap(if_right_s, self._cycle_s), wrap(if_wrong_s, self._cycle_s)
+            tolerance_s = min(tolerance_s, self._cycle_s / 20)
+        if abs(if_right_s) < tolerance_s:
+            self._votes = 0
+        elif abs(if_wrong_s) < tolerance_s:
+            self._votes += 1
+            self.wrong = self.wrong or self._votes >= self._lag
+
+
+class Retreat:
+    """Owns a steer from before any runaway. A wrong sign misleads every clock, so each goes back."""
+
+    def __init__(self) -> None:
+        self.safe_steer = self._next_safe_steer = 0.0
+        self.miswired_epoch: int | None = None
+        """When any clock last found a wrong sign. The neighbours pass it on."""
+
+    def start_from(self, steer: float) -> None:
+        self.safe_steer = self._next_safe_steer = steer
+
+    def remember(self, steer: float) -> None:
+        """Call every `SAFE_STEER_EPOCHS`."""
+        self.safe_steer, self._next_safe_steer = self._next_safe_steer, steer
+
+    def begins(self, epoch: int, found_here: bool, views: Iterable[View]) -> bool:
+        """True in the one epoch in which the clock is to go back."""
+        if self.miswired_epoch is not None:
+            if not found_here and epoch - self.miswired_epoch > tuning.SAFE_STEER_EPOCHS:
+                self.miswired_epoch = None
+            return False
+        if found_here:
+            self.miswired_epoch = epoch
+        for view in views:
+            heard = view.theirs.miswired_epoch
+            if heard is not None and epoch - tuning.SAFE_STEER_EPOCHS < heard <= epoch:
+                self.miswired_epoch = heard
+        return self.miswired_epoch is not None

@@ -1,0 +1,35 @@
+"""Tells the operator of clocks that are missing from the ensemble, and of links that are too noisy."""
+
+from clockchoir import tuning
+from clockchoir.protocol.journal import Journal
+from clockchoir.protocol.messages import STALE_EPOCHS
+from clockchoir.protocol.modes import NodeMode
+from supervisor.ensemble.roster import Roster
+
+
+def review_clocks(roster: Roster, journal: Journal, running_epochs: int) -> None:
+    is_late = running_epochs >= tuning.MISSING_ALARM_EPOCHS
+    for name, track in roster.tracks.items():
+        estimate, key = track.estimate, f"clock {name}"
+        if estimate and (name in roster.offsets_s or estimate.mode is NodeMode.OUT_OF_SERVICE):
+            journal.clear(key)
+            for to, edge in estimate.edges.items():
+                if to in roster.tracks:
+                    _review_noise(journal, f"{name}-{to}", edge.noise_ratio)
+        elif not estimate or journal.epoch - estimate.epoch > STALE_EPOCHS:
+            if estimate or is_late:
+                journal.alarm(key, f"clock {name} is not heard; check its agent and the broker")
+        elif is_late:
+            state = "cut off from the others" if estimate.settled else estimate.mode.replace("_", " ")
+            journal.alarm(key, f"clock {name} is {state}; see its agent's status")
+
+
+def _review_noise(journal: Journal, link: str, ratio: float) -> None:
+    if ratio > tuning.LINK_NOISE_RAISED:
+        journal.alarm(
+            f"noise {link}",
+            f"link {link} is {ratio:.1f} times as noisy as the site file says, "
+            "so bound_s may be too narrow; check its cables, or run `clockchoir characterize`",
+        )
+    elif ratio < tuning.LINK_NOISE_CLEARED:
+        journal.clear(f"noise {link}")
