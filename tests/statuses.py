@@ -1,8 +1,10 @@
-"""The messages of a healthy site, for tests of what shows them."""
+"""The messages of a healthy site, for tests of what reads or shows them."""
 
 from clockchoir.protocol.messages import (
     AgentStatus,
     Broadcast,
+    Edge,
+    Estimate,
     LinkStatus,
     MemberStatus,
     Plan,
@@ -73,3 +75,32 @@ def broadcast(site, time_s, **changes):
         bound_s=21e-9,
     )
     return message.model_copy(update=changes)
+
+
+def edge(free_offset_s=0.0, free_frequency=0.0, state=LinkState.GOOD, era=1, learnt_s=0.0):
+    return Edge(state, free_offset_s, free_offset_s, free_frequency, era, learnt_s, noise_ratio=1.0)
+
+
+def estimate(clock, epoch, **changes):
+    """Of a member of timescale 1 that has never been steered."""
+    fields = {
+        "version": 1,
+        "site": "",
+        "era": 1,
+        "mode": NodeMode.TRACKING,
+        "timescale": 1,
+        "joined_epoch": 1,
+        "depth": 0,
+        "steered_s": 0.0,
+        "steer": 0.0,
+        "hold_steer": 0.0,
+        "correction": 0.0,
+        "reset_epoch": 0,
+        "miswired_epoch": None,
+        "flows": {},
+        "edges": {},
+        "receivers": {},
+        "good_links": 1,
+        "jumped_links": 0,
+    }
+    return Estimate(clock=clock, epoch=epoch, **fields | changes)
