@@ -1,7 +1,10 @@
-"""Splits a stream of bytes into lines, in bounded memory."""
+"""Splits a stream of bytes into lines, in bounded memory, and checks what they hold."""
 
 import re
 from collections import deque
+from collections.abc import Callable
+from functools import reduce
+from operator import xor
 
 from drivers.interfaces import Port
 
@@ -43,6 +46,32 @@ class LineReader:
         while not self.waiting:
             self.waiting.extend(self.splitter.feed(await self._port.read()))
         return self.waiting.popleft()
+
+
+class UsualCount:
+    """Of the digits or columns in a line. Another count becomes the usual one by coming twice running."""
+
+    _usual = _last = -1
+
+    def admits(self, count: int) -> bool:
+        if self._usual < 0 or count == self._last:
+            self._usual = count
+        self._last = count
+        return count == self._usual
+
+
+def xor_checksum(text: str) -> str:
+    """That of NMEA, and of Microchip's clocks."""
+    return f"{reduce(xor, map(ord, text), 0):02X}"
+
+
+def text_parser(pattern: str) -> Callable[[str], str | None]:
+    """For a line that holds the pattern anywhere."""
+    return lambda line: line if re.search(pattern, line) else None
+
+
+def integer_parser(pattern: str) -> Callable[[str], int | None]:
+    return lambda line: int(line) if re.fullmatch(pattern, line) else None
 
 
 def _decode(line: bytes) -> str:

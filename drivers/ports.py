@@ -24,13 +24,9 @@ _BUSY = "another program has it open; stop that one (`fuser -v` names it), or co
 _MISSING = "there is no such device; check the cable and the name, and prefer one under /dev/serial/by-id/"
 _DENIED = "permission denied; add this user to the group that owns the device, usually dialout"
 _REMEDIES = {
-    errno.ENOENT: _MISSING,
-    errno.ENODEV: _MISSING,
-    errno.ENXIO: _MISSING,
-    errno.EACCES: _DENIED,
-    errno.EPERM: _DENIED,
-    errno.EBUSY: _BUSY,
-    errno.EAGAIN: _BUSY,
+    **dict.fromkeys((errno.ENOENT, errno.ENODEV, errno.ENXIO), _MISSING),
+    **dict.fromkeys((errno.EACCES, errno.EPERM), _DENIED),
+    **dict.fromkeys((errno.EBUSY, errno.EAGAIN), _BUSY),
 }
 
 

@@ -9,8 +9,7 @@ import contextlib
 from clockchoir.errors import DeviceSetupError
 from clockchoir.site.catalog import CLOCK_MODELS
 from drivers.clocks import prs10_protocol as protocol
-from drivers.clocks.limits import check_steer
-from drivers.clocks.volatile import LOOK_AGAIN_S, VolatileClock
+from drivers.clocks.base import LOOK_AGAIN_S, VolatileClock, check_steer
 from drivers.dialogue import Dialogue
 from drivers.interfaces import ClockState, Port
 from drivers.ports import PortSettings
@@ -39,24 +38,18 @@ class _Prs10Dialogue(Dialogue):
 
 
 class Prs10(VolatileClock):
-    def __init__(
-        self, port: Port, reply_timeout_s: float = REPLY_TIMEOUT_S, *, phase_meter: bool = False
-    ) -> None:
+    def __init__(self, port: Port, timeout_s: float = REPLY_TIMEOUT_S, *, phase_meter: bool = False) -> None:
         super().__init__(port, phase_meter)
         remedy = (
             "check that a PRS10 is on this port and has power (9600 8N1), "
             "and that its serial pins are not strapped as analog outputs"
         )
-        self._dialogue = _Prs10Dialogue(port, _MARKERS, "\r", reply_timeout_s, remedy)
+        self._dialogue: _Prs10Dialogue = _Prs10Dialogue(port, _MARKERS, "\r", timeout_s, remedy)
         self._steer_steps: int | None = None
         self._just_steered = False
         self._locked = False
         self._polls = 0
         self._health: dict[str, float] = {}
-
-    @property
-    def dropped_lines(self) -> int:
-        return self._dialogue.dropped_lines
 
     async def poll(self) -> ClockState:
         dialogue = self._dialogue
@@ -69,7 +62,7 @@ class Prs10(VolatileClock):
             if status.lock_off or not self._locked:
                 self._locked = await dialogue.ask_surely("LO?", protocol.parse_flag, self._locked)
             if self._steer_steps is None or not self._just_steered:
-                self._steer_steps = await self._read_steer()
+                self._steer_steps = await dialogue.ask_surely("SF?", protocol.parse_steer, self._steer_steps)
             self._just_steered = False
             phase_ns = await self._read_phase_ns() if self._phase_meter else None
             if self._polls % _POLLS_PER_TEMPERATURE == 0:
@@ -154,9 +147,6 @@ class Prs10(VolatileClock):
         status = await self._dialogue.ask("ST?", protocol.parse_status)
         self._dialogue.heard_reset |= status.was_reset
         return status
-
-    async def _read_steer(self) -> int:
-        return await self._dialogue.ask_surely("SF?", protocol.parse_steer, self._steer_steps)
 
     async def _loop_is_on(self) -> bool:
         return await self._dialogue.ask_surely("PL?", protocol.parse_flag, False)

@@ -3,6 +3,8 @@
 import re
 from dataclasses import dataclass
 
+from drivers.lines import integer_parser, text_parser
+
 BANNER = "PRS_10"
 NS_PER_S = 10**9
 NO_NEW_TAG = -1
@@ -67,21 +69,11 @@ def parse_identity(text: str) -> str | None:
     return f"PRS10 {match[2]}, firmware {match[1]}" if match else None
 
 
-def parse_synthesiser(text: str) -> str | None:
-    return text if re.search(r"\d{4},\d{3,4},\d{1,2}", text) else None
-
-
-def parse_flag(text: str) -> bool | None:
-    return {"0": False, "1": True}.get(text)
-
-
-def parse_steer(text: str) -> int | None:
-    return int(text) if re.fullmatch(r"[-+]?\d{1,4}", text) else None
-
-
-def parse_tag(text: str) -> int | None:
-    """Nanoseconds from the 1PPS output to the input, or `NO_NEW_TAG`."""
-    return int(text) if re.fullmatch(r"-1|\d{1,9}", text) else None
+parse_synthesiser = text_parser(r"\d{4},\d{3,4},\d{1,2}")
+parse_flag = {"0": False, "1": True}.get
+parse_steer = integer_parser(r"[-+]?\d{1,4}")
+parse_tag = integer_parser(r"-1|\d{1,9}")
+"""Nanoseconds from the 1PPS output to the input, or `NO_NEW_TAG`."""
 
 
 def tag_phase_ns(tag_ns: int) -> int:

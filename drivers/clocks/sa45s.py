@@ -4,16 +4,15 @@ Outside `apply_stored_modes`, only `!6`, `!M?`, `!^`, `!FA` and `!S` are sent. N
 memory; each is safe to repeat.
 """
 
-import asyncio
-
 from clockchoir.errors import DeviceSetupError
 from clockchoir.site.catalog import CLOCK_MODELS
 from drivers.clocks import sa45s_protocol as protocol
-from drivers.clocks.limits import check_steer
+from drivers.clocks.base import SerialClock, check_steer
 from drivers.clocks.phase import FreshPhase
 from drivers.clocks.sa45s_protocol import Telemetry
 from drivers.dialogue import ATTEMPTS, Dialogue, contradiction
 from drivers.interfaces import ClockState, Port
+from drivers.lines import xor_checksum
 from drivers.ports import PortSettings
 
 SETTINGS = PortSettings(baud=57600)
@@ -29,10 +28,10 @@ class _CsacDialogue(Dialogue):
     _checksummed = False
 
     def frame(self, body: str) -> str:
-        return protocol.frame(body, self._checksummed)
+        return f"!{body}*{xor_checksum(body)}" if self._checksummed else f"!{body}"
 
     def _unframe(self, line: str) -> str | None:
-        return protocol.unframe(line, self._checksummed)
+        return protocol.checked(line) if self._checksummed else line
 
     def _clean(self, line: str) -> str:
         return "" if line.startswith("!") else line
@@ -44,26 +43,19 @@ class _CsacDialogue(Dialogue):
         return rejected
 
 
-class Sa45s:
+class Sa45s(SerialClock):
     _NAME = "SA.45s"
     _MODEL = CLOCK_MODELS["sa45s"]
     _PHASE_METER_FIRMWARE = "1.08"
 
-    def __init__(
-        self, port: Port, reply_timeout_s: float = REPLY_TIMEOUT_S, *, phase_meter: bool = False
-    ) -> None:
-        self._port, self._phase_meter = port, phase_meter
+    def __init__(self, port: Port, timeout_s: float = REPLY_TIMEOUT_S, *, phase_meter: bool = False) -> None:
+        super().__init__(port, phase_meter)
         remedy = f"check that an {self._NAME} is on this port and has power (57600 8N1, CMOS levels)"
-        self._dialogue = _CsacDialogue(port, _MARKERS, "\r\n", reply_timeout_s, remedy)
-        self._turn = asyncio.Lock()
+        self._dialogue: Dialogue = _CsacDialogue(port, _MARKERS, "\r\n", timeout_s, remedy)
         self._last: Telemetry | None = None
         self._steer_steps: int | None = None
         self._alarm_since_s: dict[int, int] = {}
         self._phase = FreshPhase()
-
-    @property
-    def dropped_lines(self) -> int:
-        return self._dialogue.dropped_lines
 
     async def identify(self) -> str:
         async with self._turn:

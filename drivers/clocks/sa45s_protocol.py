@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from drivers.clocks.checksum import xor_checksum
+from drivers.lines import xor_checksum
 
 ALARMS = {
     0x0001: "signal contrast low",
@@ -59,7 +59,7 @@ _TELEMETRY = re.compile(
 
 @dataclass(frozen=True)
 class Telemetry:
-    status: int
+    locked: bool
     alarms: int
     serial: str
     mode: int
@@ -71,18 +71,8 @@ class Telemetry:
     firmware: str
     health: dict[str, float]
 
-    @property
-    def locked(self) -> bool:
-        return self.status == 0
 
-
-def frame(body: str, checksummed: bool) -> str:
-    return f"!{body}*{xor_checksum(body)}" if checksummed else f"!{body}"
-
-
-def unframe(line: str, checksummed: bool) -> str | None:
-    if not checksummed:
-        return line
+def checked(line: str) -> str | None:
     text, star, checksum = line.rpartition("*")
     return text.strip() if star and checksum.upper() == xor_checksum(text) else None
 
@@ -115,7 +105,7 @@ def parse_telemetry(text: str) -> Telemetry | None:
     if match is None:
         return None
     return Telemetry(
-        status=int(match["status"]),
+        locked=int(match["status"]) == 0,
         alarms=int(match["alarms"], 16),
         serial=match["serial"],
         mode=int(match["mode"], 16),

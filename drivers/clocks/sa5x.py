@@ -6,10 +6,9 @@ from collections import deque
 
 from clockchoir.errors import DeviceError, DeviceSetupError
 from clockchoir.site.catalog import CLOCK_MODELS
-from drivers.clocks.limits import check_steer
+from drivers.clocks.base import LOOK_AGAIN_S, VolatileClock, check_steer
 from drivers.clocks.phase import FreshPhase
 from drivers.clocks.sa5x_protocol import ALARMS, C3Dialogue, RefusedError
-from drivers.clocks.volatile import LOOK_AGAIN_S, VolatileClock
 from drivers.interfaces import ClockState, Port
 from drivers.ports import PortSettings
 
@@ -31,20 +30,14 @@ _HEALTH = (
 
 
 class Sa5x(VolatileClock):
-    def __init__(
-        self, port: Port, reply_timeout_s: float = REPLY_TIMEOUT_S, *, phase_meter: bool = False
-    ) -> None:
+    def __init__(self, port: Port, timeout_s: float = REPLY_TIMEOUT_S, *, phase_meter: bool = False) -> None:
         super().__init__(port, phase_meter)
-        self._dialogue = C3Dialogue(port, reply_timeout_s)
+        self._dialogue: C3Dialogue = C3Dialogue(port, timeout_s)
         self._tuning: int | None = None
         self._time_of_day_s = 0
         self._phase = FreshPhase()
         self._health: dict[str, float] = {}
         self._health_turns = deque(_HEALTH)
-
-    @property
-    def dropped_lines(self) -> int:
-        return self._dialogue.dropped_lines
 
     async def poll(self) -> ClockState:
         async with self._turn:

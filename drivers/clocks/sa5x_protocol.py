@@ -5,10 +5,9 @@ import contextlib
 import re
 
 from clockchoir.errors import DeviceError
-from drivers.clocks.checksum import xor_checksum
 from drivers.dialogue import ATTEMPTS, contradiction
 from drivers.interfaces import Port
-from drivers.lines import LineReader
+from drivers.lines import LineReader, xor_checksum
 
 ALARMS = {
     0: "FPGA fault",

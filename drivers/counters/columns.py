@@ -7,7 +7,7 @@ from clockchoir.site.links import Link
 from drivers.counters.dmtd import fold
 from drivers.counters.intervals import NO_SIGNAL_FROM, PrintingCounter, parse_number
 from drivers.interfaces import Measurement, Port
-from drivers.lines import GARBLED
+from drivers.lines import GARBLED, UsualCount
 from drivers.ports import PortSettings
 
 SETTINGS = PortSettings(baud=115200)
@@ -21,8 +21,7 @@ class ColumnReader(PrintingCounter):
         super().__init__(port, link)
         assert link.lines, "the site file requires it for this model"
         self._format = link.lines
-        self._columns: int | None = None
-        self._last_columns: int | None = None
+        self._columns = UsualCount()
 
     def _take_line(self, line: str) -> Measurement | None:
         form = self._format
@@ -30,7 +29,8 @@ class ColumnReader(PrintingCounter):
             return None
         cells = _SEPARATOR.split(line.replace(",", ".") if form.decimal_comma else line)
         number = parse_number(cells[form.column - 1]) if len(cells) >= form.column else None
-        if number is None or GARBLED in line or not self._has_usual_columns(len(cells)):
+        # A line that lost or gained a separator has another number in the column.
+        if number is None or GARBLED in line or not self._columns.admits(len(cells)):
             self._garbled(
                 f"column {form.column} of {line[:60]!a} is not a reading; check lines.column and baud"
             )
@@ -47,10 +47,3 @@ class ColumnReader(PrintingCounter):
             return None
         self.problem = None
         return Measurement(fold(value_s, self._link.cycle_s or 1.0))
-
-    def _has_usual_columns(self, count: int) -> bool:
-        """A line that lost or gained a separator has another number in the column."""
-        if self._columns is None or count == self._last_columns:
-            self._columns = count
-        self._last_columns = count
-        return count == self._columns

@@ -7,16 +7,14 @@ from clockchoir.site.links import Link
 from drivers.counters.intervals import AskedCounter, parse_number
 from drivers.dialogue import Dialogue
 from drivers.interfaces import Measurement, Port
+from drivers.lines import text_parser
 from drivers.ports import PortSettings
 
 SETTINGS = PortSettings(baud=9600)
 """It has no serial port; these serve only an adapter that makes it look like one."""
 MEASUREMENT_TIMEOUT_S = 3
 REPLY_TIMEOUT_S = MEASUREMENT_TIMEOUT_S + 2.0
-
-
-def _parse_identity(text: str) -> str | None:
-    return text if re.search(r", *532[23]0A *,", text) else None
+_MARKERS = [("*IDN?", text_parser(r", *532[23]0A *,"))]
 
 
 def _parse_error(text: str) -> tuple[int, str] | None:
@@ -30,10 +28,10 @@ class _ScpiDialogue(Dialogue):
 
 
 class Keysight53230a(AskedCounter):
-    def __init__(self, port: Port, link: Link, reply_timeout_s: float = REPLY_TIMEOUT_S) -> None:
+    def __init__(self, port: Port, link: Link, timeout_s: float = REPLY_TIMEOUT_S) -> None:
         super().__init__(port, link)
         remedy = "check that this is a 53230A's SCPI socket, socket://HOST:5025, and that no one else uses it"
-        self._dialogue = _ScpiDialogue(port, [("*IDN?", _parse_identity)], "\n", reply_timeout_s, remedy)
+        self._dialogue = _ScpiDialogue(port, _MARKERS, "\n", timeout_s, remedy)
 
     async def start(self) -> None:
         # An earlier client may have left it waiting for an edge. In lower case, no CSAC acts on it.

@@ -4,13 +4,12 @@ It is armed for ±time, so two clocks that agree give a small signed reading eve
 it may answer nothing at all until one comes.
 """
 
-import re
-
 from clockchoir.errors import DeviceError
 from clockchoir.site.links import Link
 from drivers.counters.intervals import AskedCounter, parse_number
 from drivers.dialogue import Dialogue
 from drivers.interfaces import Measurement, Port
+from drivers.lines import integer_parser, text_parser
 from drivers.ports import PortSettings
 
 # Units are found set to one stop bit and to two. Sending two suits both.
@@ -20,14 +19,8 @@ REPLY_TIMEOUT_S = 4.0
 _COMMAND_ERRORS = 0x30
 _NO_REFERENCE = 0x02
 _OVERFLOW = 0x80
-
-
-def _parse_identity(text: str) -> str | None:
-    return text if re.search(r", *SR620 *,", text) else None
-
-
-def _parse_register(text: str) -> int | None:
-    return int(text) if re.fullmatch(r"\d{1,3}", text) else None
+_MARKERS = [("*IDN?", text_parser(r", *SR620 *,"))]
+_parse_register = integer_parser(r"\d{1,3}")
 
 
 def _parse_reading(text: str) -> tuple[float, int] | None:
@@ -37,13 +30,13 @@ def _parse_reading(text: str) -> tuple[float, int] | None:
 
 
 class Sr620(AskedCounter):
-    def __init__(self, port: Port, link: Link, reply_timeout_s: float = REPLY_TIMEOUT_S) -> None:
+    def __init__(self, port: Port, link: Link, timeout_s: float = REPLY_TIMEOUT_S) -> None:
         super().__init__(port, link)
         remedy = (
             "check that both inputs have a signal, without which an SR620 is silent, "
             f"and that it is on this port at {link.baud or SETTINGS.baud} baud"
         )
-        self._dialogue = Dialogue(port, [("*IDN?", _parse_identity)], "\n", reply_timeout_s, remedy)
+        self._dialogue = Dialogue(port, _MARKERS, "\n", timeout_s, remedy)
 
     async def start(self) -> None:
         # Ends half a command that another program left.

@@ -10,10 +10,11 @@ from collections import deque
 
 from clockchoir.errors import DeviceError
 from clockchoir.site.links import Link
-from drivers.counters.intervals import from_interval, longest_interval_s
+from drivers.counters.intervals import IntervalCounter, from_interval, longest_interval_s
 from drivers.counters.pairing import PS_PER_S, Pairer
 from drivers.counters.ticc_protocol import Interval, Note, Overflow, Reading, Record, RecordSplitter
 from drivers.interfaces import Measurement, Port
+from drivers.lines import UsualCount
 from drivers.ports import PortSettings
 
 SETTINGS = PortSettings(baud=115200)
@@ -28,23 +29,15 @@ _OVERFLOWED = (
     f"the TICC's timestamps overflowed, as before the 2025 firmware they do after 106 days; {_REBOOT}"
 )
 
-# What a note shows to be wrong, and whether only a reboot ends it.
-_WARNINGS = (
-    (r"== TICC Configuration|choose one", _IN_MENU, True),
-    (r"10 MHZ Reference lost", f"the TICC lost its 10 MHz reference; restore that; {_REBOOT}", True),
-    (r"No COARSE_CLOCK", "the TICC has no 10 MHz reference; connect one", False),
-    (
-        r"In \w+ mode and waiting",
-        "the TICC waits for a master board; reset that, or make this one master",
-        False,
-    ),
-    (
-        r"Poll Character: *(?!none)\S",
-        "the TICC waits to be polled; clear the poll character in its menu",
-        False,
-    ),
-    (r"Measurement Mode: *Null", f"the TICC prints nothing in Null mode; {_USE_TIMESTAMPS}", False),
-)
+# What a note shows to be wrong. Where the remedy is `_REBOOT`, nothing else ends it.
+_WARNINGS = {
+    r"== TICC Configuration|choose one": _IN_MENU,
+    r"10 MHZ Reference lost": f"the TICC lost its 10 MHz reference; restore that; {_REBOOT}",
+    r"No COARSE_CLOCK": "the TICC has no 10 MHz reference; connect one",
+    r"In \w+ mode and waiting": "the TICC waits for a master board; reset that, or make this one master",
+    r"Poll Character: *(?!none)\S": "the TICC waits to be polled; clear the poll character in its menu",
+    r"Measurement Mode: *Null": f"the TICC prints nothing in Null mode; {_USE_TIMESTAMPS}",
+}
 
 
 class _Session:
@@ -55,27 +48,34 @@ class _Session:
         self.mode: str | None = None
         self.channels = ("A", "B")
         self.misprints_negatives = False
-        self.places: int | None = None
-        self.last_places: int | None = None
+        self.places = UsualCount()
         self.intervals_in_a_row = 0
         self.overflows_in_a_row = 0
 
 
-class TiccDecoder:
-    """Bytes in, measurements out."""
+class Ticc(IntervalCounter):
+    identity = ""
 
-    def __init__(self, link: Link) -> None:
-        self.dropped_lines = 0
-        self.problem: str | None = None
+    def __init__(self, port: Port, link: Link) -> None:
+        super().__init__(port, link)
         self.needs_reboot = False
-        self.identity = ""
-        self._link = link
+        self._ready: deque[Measurement] = deque()
         self._channels = (link.at_channel, link.to_channel)
         # Coarser readings would be worse than a nanosecond.
         self._min_places = 6 if link.dmtd else 9
         self._splitter = RecordSplitter()
         self._session = _Session(link)
         self._useless_lines = 0
+
+    async def start(self) -> None:
+        """A TICC needs no set-up, and must get none."""
+
+    async def read(self) -> Measurement:
+        while not self._ready:
+            if self.needs_reboot:
+                raise DeviceError(f"{self._port.name}: {self.problem}")
+            self._ready.extend(self.feed(await self._port.read()))
+        return self._ready.popleft()
 
     def feed(self, data: bytes) -> list[Measurement]:
         measurements = []
@@ -92,7 +92,7 @@ class TiccDecoder:
             case Note(text):
                 self._take_note(text)
             case Interval():
-                return self._take_interval(record)
+                return self._take_printed_interval(record)
             case Reading(stamp) if stamp.channel in self._channels:
                 return self._take_reading(record)
             case Reading(stamp):
@@ -104,7 +104,7 @@ class TiccDecoder:
                     self._refuse(_OVERFLOWED)
                     self.needs_reboot = self._session.overflows_in_a_row >= _IN_A_ROW
             case _:
-                self.dropped_lines += 1
+                self._refused_lines += 1
                 self._count_useless(
                     "this is not a TICC's output; check the port, and that it runs at 115200 baud"
                 )
@@ -122,9 +122,9 @@ class TiccDecoder:
             session.misprints_negatives = "20250901" <= match[1] < "20250916"
         elif match := re.match(r"(?:paired .*)?(timestamp|time interval|period) .*\(seconds", text):
             session.mode, session.pairer = match[1], Pairer(self._link)
-        for pattern, problem, needs_reboot in _WARNINGS:
+        for pattern, problem in _WARNINGS.items():
             if re.match(pattern, text, re.IGNORECASE):
-                self.problem, self.needs_reboot = problem, needs_reboot
+                self.problem, self.needs_reboot = problem, problem.endswith(_REBOOT)
 
     def _take_reading(self, reading: Reading) -> Measurement | None:
         session = self._session
@@ -137,20 +137,20 @@ class TiccDecoder:
         pairer = session.pairer
         dropped_before = pairer.dropped
         measurement = pairer.add(reading.stamp)
-        self.dropped_lines += pairer.dropped - dropped_before
+        self._refused_lines += pairer.dropped - dropped_before
         self.problem = pairer.problem or self.problem
         # Joined without a header, these might be periods, which would pair as an offset near zero.
         if reading.surely_timestamp or pairer.advancing:
             session.mode = "timestamp"
         return measurement if session.mode == "timestamp" else None
 
-    def _take_interval(self, interval: Interval) -> Measurement | None:
+    def _take_printed_interval(self, interval: Interval) -> Measurement | None:
         session = self._session
         session.intervals_in_a_row += 1
         # Without a header, this may be the stump of a timestamp, or a first line that has lost its sign.
         if session.mode != "time interval":
             if session.intervals_in_a_row < _IN_A_ROW:
-                self.dropped_lines += 1
+                self._refused_lines += 1
                 return None
             session.mode = "time interval"
         self._useless_lines = 0
@@ -174,12 +174,8 @@ class TiccDecoder:
 
     def _has_all_places(self, places: int) -> bool:
         """A line that lost or gained a digit still parses, but differs in length from those before it."""
-        session = self._session
-        if session.places is None or places == session.last_places:
-            session.places = places
-        session.last_places = places
-        if places != session.places:
-            self.dropped_lines += 1
+        if not self._session.places.admits(places):
+            self._refused_lines += 1
         elif places < self._min_places:
             self._refuse(f"the TICC prints {places} decimal places; choose 11 in its menu")
         else:
@@ -192,28 +188,7 @@ class TiccDecoder:
             "set at_channel and to_channel to its names"
         )
 
-    def _refuse(self, problem: str) -> None:
-        self.dropped_lines += 1
-        self.problem = problem
-
     def _count_useless(self, problem: str) -> None:
         self._useless_lines += 1
         if self._useless_lines >= _MAX_USELESS_LINES:
             self.problem = problem
-
-
-class Ticc(TiccDecoder):
-    def __init__(self, port: Port, link: Link) -> None:
-        super().__init__(link)
-        self._port = port
-        self._ready: deque[Measurement] = deque()
-
-    async def start(self) -> None:
-        """A TICC needs no set-up, and must get none."""
-
-    async def read(self) -> Measurement:
-        while not self._ready:
-            if self.needs_reboot:
-                raise DeviceError(f"{self._port.name}: {self.problem}")
-            self._ready.extend(self.feed(await self._port.read()))
-        return self._ready.popleft()

@@ -51,16 +51,8 @@ class Note:
     text: str
 
 
-@dataclass(frozen=True)
-class Garbled:
-    pass
-
-
-Record = Reading | Interval | Overflow | Note | Garbled
-
-
-def _picoseconds(whole: str, fraction: str | None) -> int:
-    return int(whole) * PS_PER_S + int((fraction or "").ljust(12, "0"))
+Record = Reading | Interval | Overflow | Note | None
+"""None is a garbled line."""
 
 
 def parse_line(line: str) -> Record:
@@ -70,8 +62,9 @@ def parse_line(line: str) -> Record:
         return Overflow(match["channel"])
     match = _TIMESTAMP.fullmatch(line) or _DEBUG.fullmatch(line) or _INTERVAL.fullmatch(line)
     if match is None:
-        return Garbled()
-    time_ps, places = _picoseconds(match["whole"], match["fraction"]), len(match["fraction"] or "")
+        return None
+    fraction = match["fraction"] or ""
+    time_ps, places = int(match["whole"]) * PS_PER_S + int(fraction.ljust(12, "0")), len(fraction)
     if match.re is _INTERVAL:
         channels = (match["start"], match["stop"]) if match["start"] else None
         return Interval(-time_ps if match["minus"] else time_ps, places, channels)
@@ -119,7 +112,7 @@ class RecordSplitter:
             if reading := _parse_frame(data[start : start + _FRAME.size]):
                 records += map(parse_line, self._lines.feed(data[text_from:start]))
                 if self._lines.partial:
-                    records.append(Garbled())
+                    records.append(None)
                 self._lines.discard_partial()
                 records.append(reading)
                 text_from = search_from = start + _FRAME.size

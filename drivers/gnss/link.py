@@ -24,14 +24,14 @@ class StatusLink:
     def __init__(self, port: Port, status: ReceiverStatus) -> None:
         self._port, self._parser = port, make_parser(status)
         self._may_forget = status.enable_messages
-        self._reports_without_pulse = 0
+        self._since_pulse = 0
 
     @property
     def dropped_lines(self) -> int:
         return self._parser.dropped_lines
 
     def start(self) -> None:
-        self._reports_without_pulse = 0
+        self._since_pulse = 0
         if self._parser.request:
             self._port.write(self._parser.request)
 
@@ -41,11 +41,9 @@ class StatusLink:
         while not reports:
             reports = self._parser.feed(await self._port.read())
         for report in reports:
-            self._reports_without_pulse = (
-                0 if isinstance(report, PulseError) else self._reports_without_pulse + 1
-            )
+            self._since_pulse = 0 if isinstance(report, PulseError) else self._since_pulse + 1
         # A receiver that loses power forgets our request, while its serial adapter stays open.
-        if self._may_forget and self._reports_without_pulse >= _ASK_AGAIN_REPORTS:
+        if self._may_forget and self._since_pulse >= _ASK_AGAIN_REPORTS:
             self.start()
         return reports
 

@@ -4,11 +4,10 @@ Wanted records are searched for, and all else is passed over unread. So no damag
 end can hide the good record that follows it.
 """
 
-import functools
-import operator
 import re
 
 from drivers.gnss.reports import Report, judged_fix
+from drivers.lines import xor_checksum
 
 # A talker that starts with P is a maker's own sentence, such as Garmin's PGRMC.
 SENTENCE_START = rb"\$[A-OQ-Z][A-Z](?:RMC|GGA),"
@@ -52,12 +51,12 @@ class NmeaParser:
         """None while it is incomplete. Raises `ValueError` if it is damaged."""
         match = _SENTENCE.match(data, start)
         assert match
-        body, checksum = match[1], match[2] or b""
+        body, checksum = match[1].decode(), (match[2] or b"").decode()
         if len(checksum) < 2 and match.end() == len(data):
             return None
-        if len(checksum) < 2 or int(checksum, 16) != functools.reduce(operator.xor, body):
+        if checksum.upper() != xor_checksum(body):
             raise ValueError("bad checksum")
-        return _sentence_reports(body.decode().split(",")), match.end()
+        return _sentence_reports(body.split(",")), match.end()
 
 
 def _sentence_reports(fields: list[str]) -> list[Report]:

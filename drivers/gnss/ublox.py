@@ -4,16 +4,7 @@ import re
 from collections.abc import Callable, Container
 from typing import Any
 
-from pyubx2 import (
-    SET,
-    SET_LAYER_RAM,
-    TXN_NONE,
-    UBXMessage,
-    UBXMessageError,
-    UBXParseError,
-    UBXReader,
-    UBXTypeError,
-)
+import pyubx2
 
 from drivers.gnss.nmea import SENTENCE_START, NmeaParser, Record
 from drivers.gnss.reports import Fix, Interference, Level, PulseError, Report, judged_fix
@@ -102,13 +93,13 @@ _MESSAGES: dict[bytes, tuple[Container[int], Callable[[Any], list[Report]]]] = {
 def _enabling_commands() -> bytes:
     """For generation 8 and then for later ones. Each refuses what it does not know, to no harm."""
     commands = [
-        UBXMessage("CFG", "CFG-MSG", SET, payload=identity + b"\x01")
+        pyubx2.UBXMessage("CFG", "CFG-MSG", pyubx2.SET, payload=identity + b"\x01")
         for identity in (b"\x0d\x01", b"\x01\x03", b"\x01\x21", b"\x0a\x09")
     ]
     # A command apiece, since one unknown key voids the others beside it.
     for name in ("TIM_TP", "NAV_STATUS", "NAV_TIMEUTC", "MON_RF", "SEC_SIG"):
         rates = [(f"CFG_MSGOUT_UBX_{name}_{port}", 1) for port in ("UART1", "USB")]
-        commands.append(UBXMessage.config_set(SET_LAYER_RAM, TXN_NONE, rates))
+        commands.append(pyubx2.UBXMessage.config_set(pyubx2.SET_LAYER_RAM, pyubx2.TXN_NONE, rates))
     return b"".join(command.serialize() for command in commands)
 
 
@@ -133,6 +124,6 @@ class UbloxParser(NmeaParser):
         if end > len(data):
             return None
         try:
-            return read(UBXReader.parse(data[start:end])), end
-        except (UBXParseError, UBXMessageError, UBXTypeError) as error:
+            return read(pyubx2.UBXReader.parse(data[start:end])), end
+        except (pyubx2.UBXParseError, pyubx2.UBXMessageError, pyubx2.UBXTypeError) as error:
             raise ValueError("bad frame") from error

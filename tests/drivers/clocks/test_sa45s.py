@@ -24,7 +24,7 @@ class Bench:
         self.now_s = 100.0
         self.faults = []
         self.port = FakePort(self.answer, chunk)
-        self.clock = Sa45s(self.port, reply_timeout_s=0.005)
+        self.clock = Sa45s(self.port, timeout_s=0.005)
 
     def answer(self, data):
         self.emulator.receive(data, self.now_s)
@@ -52,8 +52,8 @@ async def test_exact_bytes_in_checksum_mode():
     await bench.clock.steer(-1.23e-10)
     await bench.clock.poll()
     assert bench.port.written == [b"!FA-123000*2A\r\n", b"!^*5E\r\n"]
-    assert protocol.unframe("Steer = -123*75", checksummed=True) == "Steer = -123"
-    assert protocol.unframe("Steer = -128*75", checksummed=True) is None
+    assert protocol.checked("Steer = -123*75") == "Steer = -123"
+    assert protocol.checked("Steer = -128*75") is None
 
 
 @pytest.mark.parametrize("frequency", [math.nan, math.inf, 1e300, 2.0001e-8, -1.000001e-6])

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from clockchoir.errors import DeviceError
 from drivers.counters.dmtd import dmtd_offset_s
-from drivers.counters.ticc import Ticc, TiccDecoder
+from drivers.counters.ticc import Ticc
 from drivers.counters.ticc_protocol import RecordSplitter
 from simulators.emulators.registry import make_counter_emulator
 from tests.drivers.bench import ABOVE, BELOW, FakePort, make_link
@@ -25,7 +25,7 @@ def text(*lines):
 
 def decode(data, chunk=4096, **keys):
     """Returns the offsets in nanoseconds, and the decoder."""
-    decoder = TiccDecoder(make_link(**keys))
+    decoder = Ticc(None, make_link(**keys))
     chunks = (data[start : start + chunk] for start in range(0, len(data), chunk))
     return [each.offset_s * 1e9 for chunk in chunks for each in decoder.feed(chunk)], decoder
 
@@ -128,7 +128,7 @@ def test_every_firmware_and_mode_serves_a_dmtd(firmware, mode, dmtd):
 
 
 def test_time_runs_on_through_a_wrap():
-    measurements = TiccDecoder(make_link()).feed(emulate(wrap=1))
+    measurements = Ticc(None, make_link()).feed(emulate(wrap=1))
     assert np.diff([each.device_time_s for each in measurements]) == pytest.approx(1)
 
 
@@ -256,7 +256,7 @@ def test_the_worked_dmtd_example(dmtd, interval_ms, a_leads_ns):
 @pytest.mark.parametrize("frequency", [1e-8, -3e-9])
 def test_a_dmtd_follows_through_spillovers_with_its_beat_off_nominal(dmtd, frequency):
     data = emulate(lambda t: frequency * t, seconds=80, keys={"dmtd": dmtd}, beat_error=0.02)
-    measurements = TiccDecoder(make_link(dmtd=dmtd)).feed(data)
+    measurements = Ticc(None, make_link(dmtd=dmtd)).feed(data)
     times_s = np.array([each.device_time_s for each in measurements]) + 10.1  # The boot.
     offsets_s = np.array([each.offset_s for each in measurements])
     assert np.abs(offsets_s).max() <= 50e-9
@@ -288,7 +288,7 @@ def test_lost_bytes_never_make_a_wrong_reading(mode, start, count):
 
 @pytest.mark.parametrize("pattern", [b"7", b"\x55\xaa", b"\x55", b"%d.10000000000 chA\r\n"])
 def test_endless_input_takes_bounded_memory(pattern):
-    decoder = TiccDecoder(make_link())
+    decoder = Ticc(None, make_link())
     tracemalloc.start()
     for index in range(2000):
         decoder.feed(pattern % index if b"%" in pattern else pattern * 12)

@@ -1,19 +1,52 @@
-"""What clocks share whose settings the driver changes anew, in RAM only, after each of their restarts."""
+"""What the clocks' drivers share."""
 
 import asyncio
+import math
 from abc import ABC, abstractmethod
 
 from clockchoir.errors import DeviceError
+from clockchoir.site.catalog import ClockModel
+from drivers.clocks.sa5x_protocol import C3Dialogue
+from drivers.dialogue import Dialogue
 from drivers.interfaces import Port
 
 LOOK_AGAIN_S = 0.05
 """Between two looks at something that a clock does once a second."""
 
 
-class VolatileClock(ABC):
+def check_steer(frequency: float, present_steps: int | None, model: ClockModel) -> int:
+    """The last check before a steer goes to a clock. Returns it in whole steps, or raises `ValueError`."""
+    if not math.isfinite(frequency) or abs(frequency) >= model.steer_range + model.steer_step / 2:
+        raise ValueError(f"a steer of {frequency:g} is outside the clock's range of ±{model.steer_range:g}")
+    steps = round(frequency / model.steer_step)
+    most_steps = round(model.max_steer_change / model.steer_step)
+    if present_steps is not None and abs(steps - present_steps) > most_steps:
+        raise ValueError(
+            f"a steer of {frequency:g} is more than {model.max_steer_change:g} "
+            f"from the present {present_steps * model.steer_step:g}"
+        )
+    return steps
+
+
+class SerialClock:
+    """Owns a clock's port, on which one call at a time has its turn."""
+
+    _dialogue: Dialogue | C3Dialogue
+
     def __init__(self, port: Port, phase_meter: bool) -> None:
         self._port, self._phase_meter = port, phase_meter
         self._turn = asyncio.Lock()
+
+    @property
+    def dropped_lines(self) -> int:
+        return self._dialogue.dropped_lines
+
+
+class VolatileClock(SerialClock, ABC):
+    """Its driver changes its settings anew, in RAM only, after each of its restarts."""
+
+    def __init__(self, port: Port, phase_meter: bool) -> None:
+        super().__init__(port, phase_meter)
         self._identity: str | None = None
         self._notes: list[str] = []
 
