@@ -1,6 +1,8 @@
 """How an emulator meets the simulated world and its port. All times are simulated true seconds."""
 
+import math
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable
 from typing import Protocol
 
@@ -26,18 +28,53 @@ class Oscillator(Protocol):
         """The phase of the pulse at its 1PPS input; None without one."""
 
 
+class Outbox:
+    """Bytes that an emulator will send, each not before its time and all in order."""
+
+    def __init__(self) -> None:
+        # Like a real transmit buffer, it loses data when nothing collects it.
+        self._queue: deque[tuple[float, bytes]] = deque(maxlen=4096)
+
+    def put(self, data: bytes, due_s: float) -> None:
+        self._queue.append((due_s, data))
+
+    def take(self, now_s: float) -> bytes:
+        sent = []
+        while self._queue and self._queue[0][0] <= now_s:
+            sent.append(self._queue.popleft()[1])
+        return b"".join(sent)
+
+    def cancel_after(self, now_s: float) -> None:
+        while self._queue and self._queue[-1][0] > now_s:
+            self._queue.pop()
+
+    @property
+    def next_s(self) -> float:
+        return self._queue[0][0] if self._queue else math.inf
+
+
 class Emulator(ABC):
     nonvolatile_writes = 0
+    bytes_received = 0
+    """Counted only by the instruments that need no commands."""
+
+    def __init__(self) -> None:
+        self._outbox = Outbox()
 
     def opened(self, now_s: float) -> None:  # noqa: B027
         """A program opened the port, which most instruments cannot notice."""
 
-    @abstractmethod
-    def receive(self, data: bytes, now_s: float) -> None: ...
+    def receive(self, data: bytes, now_s: float) -> None:
+        self.bytes_received += len(data)
 
-    @abstractmethod
     def output(self, now_s: float) -> bytes:
         """Everything that the device has sent by now and that was not collected yet."""
+        self._advance(now_s)
+        return self._outbox.take(now_s)
+
+    @abstractmethod
+    def _advance(self, now_s: float) -> None:
+        """Does what the device would have done by now, and puts what it sends in the outbox."""
 
     @abstractmethod
     def next_output_s(self) -> float:

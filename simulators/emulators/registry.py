@@ -8,25 +8,12 @@ import numpy as np
 
 from clockchoir.errors import ConfigError
 from clockchoir.site.links import Link
+from simulators.emulators.clocks import prs10, sa5x, sa45s
 from simulators.emulators.clocks.clock import EmulatedClock
-from simulators.emulators.clocks.prs10 import Prs10Emulator, Prs10Switches
-from simulators.emulators.clocks.sa5x import Sa5xEmulator, Sa5xSwitches
-from simulators.emulators.clocks.sa45s import Sa45sEmulator, Sa45sSwitches
+from simulators.emulators.counters import keysight53230a, printers, sr620, ticc, ticc_printer
 from simulators.emulators.counters.edges import Wiring
-from simulators.emulators.counters.keysight53230a import Keysight53230aEmulator, Keysight53230aSwitches
-from simulators.emulators.counters.printers import (
-    Hp53131aEmulator,
-    Hp53131aSwitches,
-    LinesEmulator,
-    LinesSwitches,
-)
-from simulators.emulators.counters.sr620 import Sr620Emulator, Sr620Switches
-from simulators.emulators.counters.ticc import TiccEmulator
-from simulators.emulators.counters.ticc_printer import TiccSwitches
-from simulators.emulators.gnss.gpsd import GpsdEmulator
-from simulators.emulators.gnss.nmea import NmeaEmulator
+from simulators.emulators.gnss import gpsd, nmea, ublox
 from simulators.emulators.gnss.receiver import GnssEmulator, GnssSwitches
-from simulators.emulators.gnss.ublox import UbloxEmulator
 from simulators.emulators.host import Host
 from simulators.emulators.interfaces import Emulator, Oscillator, Signal
 from simulators.emulators.line import EmulatedLine
@@ -34,24 +21,24 @@ from simulators.emulators.tcp import EmulatedSocket
 
 # Each row is the emulator and the dataclass of its switches.
 CLOCK_EMULATORS: dict[str, tuple[Callable[..., EmulatedClock], type]] = {
-    "sa45s": (Sa45sEmulator, Sa45sSwitches),
-    "sa65": (Sa45sEmulator, Sa45sSwitches),
-    "sa5x": (Sa5xEmulator, Sa5xSwitches),
-    "prs10": (Prs10Emulator, Prs10Switches),
+    "sa45s": (sa45s.Sa45sEmulator, sa45s.Sa45sSwitches),
+    "sa65": (sa45s.Sa45sEmulator, sa45s.Sa45sSwitches),
+    "sa5x": (sa5x.Sa5xEmulator, sa5x.Sa5xSwitches),
+    "prs10": (prs10.Prs10Emulator, prs10.Prs10Switches),
 }
 
 COUNTER_EMULATORS: dict[str, tuple[Callable[..., Emulator], type]] = {
-    "ticc": (TiccEmulator, TiccSwitches),
-    "53230a": (Keysight53230aEmulator, Keysight53230aSwitches),
-    "53131a": (Hp53131aEmulator, Hp53131aSwitches),
-    "sr620": (Sr620Emulator, Sr620Switches),
-    "lines": (LinesEmulator, LinesSwitches),
+    "ticc": (ticc.TiccEmulator, ticc_printer.TiccSwitches),
+    "53230a": (keysight53230a.Keysight53230aEmulator, keysight53230a.Keysight53230aSwitches),
+    "53131a": (printers.Hp53131aEmulator, printers.Hp53131aSwitches),
+    "sr620": (sr620.Sr620Emulator, sr620.Sr620Switches),
+    "lines": (printers.LinesEmulator, printers.LinesSwitches),
 }
 
 GNSS_EMULATORS: dict[str, Callable[[Callable[[float], bool], GnssSwitches], GnssEmulator]] = {
-    "ublox": UbloxEmulator,
-    "nmea": NmeaEmulator,
-    "gpsd": GpsdEmulator,
+    "ublox": ublox.UbloxEmulator,
+    "nmea": nmea.NmeaEmulator,
+    "gpsd": gpsd.GpsdEmulator,
 }
 
 _ON_TCP = {"53230a"}

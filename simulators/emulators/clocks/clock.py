@@ -5,7 +5,6 @@ from abc import abstractmethod
 from dataclasses import dataclass
 
 from simulators.emulators.interfaces import Emulator, Oscillator
-from simulators.emulators.outbox import Outbox
 
 
 @dataclass(frozen=True)
@@ -26,9 +25,9 @@ class ClockSwitches:
 
 class EmulatedClock(Emulator):
     def __init__(self, oscillator: Oscillator, warm_up_s: float, switches: ClockSwitches) -> None:
+        super().__init__()
         self._oscillator, self._warm_up_s, self._common = oscillator, warm_up_s, switches
         self._in_force = 0.0
-        self._outbox = Outbox()
         self._powered = False
         self.power_on(0.0)
 
@@ -54,10 +53,6 @@ class EmulatedClock(Emulator):
             self._advance(now_s)
             self._hear(data)
             self._apply_steer(now_s)
-
-    def output(self, now_s: float) -> bytes:
-        self._advance(now_s)
-        return self._outbox.take(now_s)
 
     def next_output_s(self) -> float:
         if not self._powered:

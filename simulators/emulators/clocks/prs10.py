@@ -4,6 +4,7 @@ import math
 import re
 from dataclasses import dataclass
 
+from clockchoir.model import clamp
 from simulators.emulators.clocks.clock import ClockSwitches, EmulatedClock
 from simulators.emulators.interfaces import Oscillator
 
@@ -69,7 +70,7 @@ class Prs10Emulator(EmulatedClock):
                 self._jam_pps(1e-9)
             elif was_locked:
                 lead_s = self._lead_s(self._now_s) or 0.0
-                self._steer = _within_range(round(-lead_s / _LOOP_TIME_S * 1e12))
+                self._steer = round(clamp(-lead_s / _LOOP_TIME_S * 1e12, _MAX_STEER))
         self.status[3] |= not self._locked
         self.status[4] |= (4 if self._loop_locked else 2 if self.loop_on else 1) | (phase_ns is None) << 7
 
@@ -113,7 +114,7 @@ class Prs10Emulator(EmulatedClock):
     def _set(self, name: str, value: int) -> bool:
         if name == "SF" and (abs(value) <= _MAX_STEER or self._switches.clamps_over_range):
             if not (self._loop_locked or self._switches.ignores_steer):
-                self._steer = _within_range(value)
+                self._steer = int(clamp(value, _MAX_STEER))
         elif name == "PL" and value in (0, 1):
             self.loop_on, self._good_pulses = bool(value), 0
         elif name == "VB" and value in (0, 1):
@@ -148,7 +149,3 @@ class Prs10Emulator(EmulatedClock):
             "MR?": self._field_counts,
             "AD10?": "0.705" if self._locked else "0.410",
         }.get(query)
-
-
-def _within_range(steer: int) -> int:
-    return max(-_MAX_STEER, min(_MAX_STEER, steer))

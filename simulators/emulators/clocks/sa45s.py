@@ -4,6 +4,7 @@ import math
 import re
 from dataclasses import dataclass
 
+from clockchoir.model import clamp
 from simulators.emulators.clocks.clock import ClockSwitches, EmulatedClock, xor_hex
 from simulators.emulators.interfaces import Oscillator
 
@@ -108,8 +109,7 @@ class Sa45sEmulator(EmulatedClock):
         return (steer_e15 + self._calibration_e15) / 1e15
 
     def _set_steer(self, steer_e15: int) -> None:
-        limit_e15 = round(self._switches.steer_limit * 1e15)
-        self._steer_e15 = max(-limit_e15, min(limit_e15, steer_e15))
+        self._steer_e15 = int(clamp(steer_e15, round(self._switches.steer_limit * 1e15)))
 
     def _take(self, character: str) -> None:
         if self._command is None:
@@ -188,9 +188,7 @@ class Sa45sEmulator(EmulatedClock):
         if self._switches.ignores_steer or not (self._locked or self._switches.takes_steer_unlocked):
             return
         before_e15 = self._steer_e15
-        self._set_steer(
-            before_e15 + max(-_MAX_JUMP_E15, min(_MAX_JUMP_E15, value_e15)) if relative else value_e15
-        )
+        self._set_steer(before_e15 + int(clamp(value_e15, _MAX_JUMP_E15)) if relative else value_e15)
         if self._switches.jump_breaks_lock and abs(self._steer_e15 - before_e15) > _MAX_JUMP_E15:
             self.lose_lock(self._now_s)
 

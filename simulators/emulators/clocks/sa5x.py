@@ -4,6 +4,7 @@ import math
 import re
 from dataclasses import dataclass
 
+from clockchoir.model import clamp
 from simulators.emulators.clocks.clock import ClockSwitches, EmulatedClock, xor_hex
 from simulators.emulators.interfaces import Oscillator
 
@@ -80,16 +81,15 @@ class Sa5xEmulator(EmulatedClock):
         if self._jamming:
             self._jamming = not self._jam_pps(_PULSE_STEP_S)
         elif self._locked and (lead_s := self._lead_s(self._now_s)) is not None:
-            tuning = _within_range(round(-lead_s / self.settings["TauPps0"] * 1e15))
+            tuning = round(clamp(-lead_s / self.settings["TauPps0"] * 1e15, _MAX_TUNING))
             if self._switches.keeps_discipline_tuning:
                 self._discipline_tuning = tuning
             else:
                 self.settings["DigitalTuning"] = tuning
 
     def _tuning(self) -> float:
-        return (
-            round((self.settings["DigitalTuning"] + self._discipline_tuning + self._calibration) / 10) / 1e14
-        )
+        tuning = self.settings["DigitalTuning"] + self._discipline_tuning + self._calibration
+        return round(tuning / 10) / 1e14
 
     def _hear(self, data: bytes) -> None:
         for character in data.decode("latin-1"):
@@ -185,7 +185,7 @@ class Sa5xEmulator(EmulatedClock):
             if self._switches.ignores_steer:
                 value = settings[parameter]
             elif not self._switches.refuses_over_range:
-                value = _within_range(value)
+                value = int(clamp(value, _MAX_TUNING))
         least, greatest, _ = _SETTINGS[parameter]
         rival = {"Disciplining": "PhaseMetering", "PhaseMetering": "Disciplining"}.get(parameter)
         if not least <= value <= greatest or (value and rival and settings[rival]):
@@ -194,7 +194,3 @@ class Sa5xEmulator(EmulatedClock):
             self._jamming = bool(value)
         settings[parameter] = value
         return f"={value}"
-
-
-def _within_range(tuning: int) -> int:
-    return max(-_MAX_TUNING, min(_MAX_TUNING, tuning))

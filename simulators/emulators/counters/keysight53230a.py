@@ -25,7 +25,8 @@ class Keysight53230aSwitches(StartStopSwitches):
 
 class Keysight53230aEmulator(CommandedCounter):
     def __init__(self, wiring: Wiring, switches: Keysight53230aSwitches) -> None:
-        super().__init__(IntervalMeter(wiring, switches), switches.echoes)
+        prompt = "53230A> " if switches.prompts else ""
+        super().__init__(IntervalMeter(wiring, switches), switches.echoes, switches.line_end + prompt)
         self.settings: dict[str, str] = {}
         self._switches = switches
         self._timeout_s = switches.timeout_s
@@ -76,6 +77,3 @@ class Keysight53230aEmulator(CommandedCounter):
             return self._switches.no_reading
         digits, exponent = f"{interval_s:+.14E}".split("E")
         return f"{digits}E{int(exponent):+04d}"
-
-    def _line(self, text: str) -> str:
-        return text + self._switches.line_end + ("53230A> " if self._switches.prompts else "")

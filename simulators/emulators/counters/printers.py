@@ -20,24 +20,21 @@ class PrinterSwitches(StartStopSwitches):
 
 class _Printer(Emulator):
     def __init__(self, wiring: Wiring, switches: PrinterSwitches) -> None:
-        self.bytes_received = 0
-        self._line_end, self._no_reading = switches.line_end, switches.no_reading
+        super().__init__()
+        self._switches = switches
         self._meter = IntervalMeter(wiring, switches)
         self._meter.arm(0.0)
         self._printed_s = 0.0
 
-    def receive(self, data: bytes, now_s: float) -> None:
-        self.bytes_received += len(data)
-
-    def output(self, now_s: float) -> bytes:
+    def _advance(self, now_s: float) -> None:
         lines = []
         while (interval_s := self._meter.interval_s(now_s)) is not None:
             lines += self._print(interval_s)
-        if not lines and self._no_reading and now_s > self._printed_s + _GIVES_UP_S:
-            lines = [self._no_reading]
+        if not lines and self._switches.no_reading and now_s > self._printed_s + _GIVES_UP_S:
+            lines = [self._switches.no_reading]
         if lines:
             self._printed_s = now_s
-        return "".join(line + self._line_end for line in lines).encode()
+            self._outbox.put("".join(line + self._switches.line_end for line in lines).encode(), now_s)
 
     def next_output_s(self) -> float:
         return self._meter.next_s
@@ -56,9 +53,7 @@ class Hp53131aSwitches(PrinterSwitches):
 
 
 class Hp53131aEmulator(_Printer):
-    def __init__(self, wiring: Wiring, switches: Hp53131aSwitches) -> None:
-        super().__init__(wiring, switches)
-        self._switches = switches
+    _switches: Hp53131aSwitches
 
     def _print(self, interval_s: float) -> list[str]:
         switches = self._switches

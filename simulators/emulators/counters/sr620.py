@@ -26,7 +26,7 @@ class Sr620Switches(StartStopSwitches):
 
 class Sr620Emulator(CommandedCounter):
     def __init__(self, wiring: Wiring, switches: Sr620Switches) -> None:
-        super().__init__(IntervalMeter(wiring, switches), switches.echoes)
+        super().__init__(IntervalMeter(wiring, switches), switches.echoes, switches.line_end)
         self.settings: dict[str, float] = {}
         self._switches = switches
         self._events = 0
@@ -66,6 +66,3 @@ class Sr620Emulator(CommandedCounter):
             return "9E20"
         digits, exponent = f"{round(interval_s, 12):.11E}".split("E")
         return f"{digits.rstrip('0').rstrip('.')}E{int(exponent)}"
-
-    def _line(self, text: str) -> str:
-        return text + self._switches.line_end

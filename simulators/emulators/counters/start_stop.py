@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 from simulators.emulators.counters.edges import PICO, EdgeTrain, Wiring
 from simulators.emulators.interfaces import Emulator
-from simulators.emulators.outbox import Outbox
 
 _START, _STOP = 0, 1
 _REARM_S = 0.005
@@ -86,9 +85,9 @@ class IntervalMeter:
 class CommandedCounter(Emulator):
     """Takes lines of commands joined by `;`, and holds later ones back while it measures."""
 
-    def __init__(self, meter: IntervalMeter, echoes: bool) -> None:
-        self._meter, self._echoes = meter, echoes
-        self._outbox = Outbox()
+    def __init__(self, meter: IntervalMeter, echoes: bool, line_end: str) -> None:
+        super().__init__()
+        self._meter, self._echoes, self._line_end = meter, echoes, line_end
         self._clear()
 
     def _clear(self) -> None:
@@ -100,23 +99,19 @@ class CommandedCounter(Emulator):
         self._meter.disarm()
 
     def receive(self, data: bytes, now_s: float) -> None:
-        self._work(now_s)
+        self._advance(now_s)
         if self._echoes:
             self._outbox.put(data, now_s)
         for character in data.decode("latin-1").replace("\r", "\n"):
             # A full buffer is emptied.
             self._input = (self._input if len(self._input) < _MAX_INPUT_BYTES else "") + character
             if character == "\n":
-                self._work(now_s)
-
-    def output(self, now_s: float) -> bytes:
-        self._work(now_s)
-        return self._outbox.take(now_s)
+                self._advance(now_s)
 
     def next_output_s(self) -> float:
         return min(self._outbox.next_s, self._meter.next_s, self._deadline_s)
 
-    def _work(self, now_s: float) -> None:
+    def _advance(self, now_s: float) -> None:
         while True:
             if self._measuring:
                 interval_s = self._meter.interval_s(now_s)
@@ -129,7 +124,7 @@ class CommandedCounter(Emulator):
                 if (reply := self._execute(self._commands.popleft().strip().upper(), now_s)) is not None:
                     self._replies.append(reply)
             elif self._replies:
-                self._outbox.put(self._line(";".join(self._replies)).encode(), now_s)
+                self._outbox.put((";".join(self._replies) + self._line_end).encode(), now_s)
                 self._replies = []
             elif "\n" in self._input:
                 line, _, self._input = self._input.partition("\n")
@@ -143,6 +138,3 @@ class CommandedCounter(Emulator):
     @abstractmethod
     def _format(self, interval_s: float | None) -> str:
         """None stands for a time-out."""
-
-    @abstractmethod
-    def _line(self, text: str) -> str: ...

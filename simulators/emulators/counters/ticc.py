@@ -5,7 +5,6 @@ import math
 from simulators.emulators.counters.edges import PICO, EdgeTrain, Wiring
 from simulators.emulators.counters.ticc_printer import TiccPrinter, TiccSwitches
 from simulators.emulators.interfaces import Emulator
-from simulators.emulators.outbox import Outbox
 
 _BOOTLOADER_S = 0.5
 _DOTS, _DOT_S = 28, 0.25
@@ -19,9 +18,8 @@ _WRITE_KEYS = {"2017": "WX", "2020": "24"}
 
 class TiccEmulator(Emulator):
     def __init__(self, wiring: Wiring, switches: TiccSwitches) -> None:
+        super().__init__()
         link, at, to, rng = wiring
-        self.bytes_received = 0
-        self.in_menu = False
         self._switches = switches
         self._new = switches.firmware.startswith("2025")
         # Streams of their own keep the noise the same however the calls to `output` fall.
@@ -32,7 +30,6 @@ class TiccEmulator(Emulator):
         }
         self._names = (min(trains), max(trains))
         self._trains = [trains[name] for name in self._names]
-        self._outbox = Outbox()
         self._typed = ""
         self._boot(0.0, switches.uptime_s)
 
@@ -42,40 +39,24 @@ class TiccEmulator(Emulator):
 
     def reset(self, now_s: float) -> None:
         """The reset button, or a power cycle."""
-        self._measure(now_s)
+        self._advance(now_s)
         self._boot(now_s)
 
-    def lose_reference(self, now_s: float) -> None:
-        """The 10 MHz stops. Nothing more is measured until a reset or, from 2025 on, a key."""
-        self._halt(now_s)
-        if self._new:
-            self._awaits_key = True
-            warning = (
-                b"# 10 MHZ Reference lost!\r\n# Press any key to restart after reference is restored.\r\n"
-            )
-            self._outbox.put(warning, now_s)
-
     def receive(self, data: bytes, now_s: float) -> None:
-        self.bytes_received += len(data)
+        super().receive(data, now_s)
         for key in data.decode("latin-1"):
             if self.in_menu:
                 self._menu_key(key, now_s)
-            elif self._awaits_key or (key == "#" and not self._new and now_s >= self._dots_end_s):
+            elif key == "#" and not self._new and now_s >= self._dots_end_s:
                 self.reset(now_s)
             elif now_s < self._dots_end_s or key == "#":
-                self._halt(max(now_s, self._banner_s))
-                self.in_menu = True
-                self._outbox.put(self._printer.menu(), now_s)
-
-    def output(self, now_s: float) -> bytes:
-        self._measure(now_s)
-        return self._outbox.take(now_s)
+                self._open_menu(now_s)
 
     def next_output_s(self) -> float:
         return min(self._outbox.next_s, *(train.next_s + _PRINT_DELAY_S for train in self._trains))
 
     def _boot(self, now_s: float, uptime_s: float = 0.0) -> None:
-        self.in_menu = self._awaits_key = False
+        self.in_menu = False
         self._printer = TiccPrinter(self._switches, self._names)
         self._banner_s = now_s + _BOOTLOADER_S + (1.5 if self._new else 0)
         self._dots_end_s = self._banner_s + _DOTS * _DOT_S
@@ -92,11 +73,13 @@ class TiccEmulator(Emulator):
         for train in self._trains:
             train.restart(start_s)
 
-    def _halt(self, now_s: float) -> None:
-        self._measure(now_s)
-        self._outbox.cancel_after(now_s)
+    def _open_menu(self, now_s: float) -> None:
+        self._advance(halt_s := max(now_s, self._banner_s))
+        self._outbox.cancel_after(halt_s)
         for train in self._trains:
             train.restart(math.inf)
+        self.in_menu = True
+        self._outbox.put(self._printer.menu(), now_s)
 
     def _menu_key(self, key: str, now_s: float) -> None:
         firmware = self._switches.firmware
@@ -112,7 +95,7 @@ class TiccEmulator(Emulator):
             self._dots_end_s = now_s
             self._start(now_s + _SILENCE_S)
 
-    def _measure(self, now_s: float) -> None:
+    def _advance(self, now_s: float) -> None:
         events = sorted(
             (edge_ps, channel) for channel, train in enumerate(self._trains) for edge_ps in train.until(now_s)
         )

@@ -67,13 +67,8 @@ class TiccPrinter:
             settings.append(f"Output Decimal Places: {self._places}")
         first, second = ("chA", "chB") if self._firmware == "2017" else ("ch0", "ch1")
         settings += ["SyncMode: M", "Timeout: 0x05"]
-        for name, value in (
-            ("Trigger Edge", "R"),
-            ("Time Dilation", 2500),
-            ("FIXED_TIME2", 0),
-            ("FUDGE0", 0),
-        ):
-            settings.append(f"{name}: {value} ({first}), {value} ({second})")
+        per_input = {"Trigger Edge": "R", "Time Dilation": 2500, "FIXED_TIME2": 0, "FUDGE0": 0}
+        settings += [f"{name}: {value} ({first}), {value} ({second})" for name, value in per_input.items()]
         lines = [gap, "# TAPR TICC Timestamping Counter", gap, "#" * 21, "# TICC Configuration: "]
         lines += [f"# {setting}" for setting in settings]
         if self._firmware == "2020" and switches.mode == "timelab":

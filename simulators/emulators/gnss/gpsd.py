@@ -1,8 +1,6 @@
 """gpsd, with one surveyed u-blox whose pulse the host also receives."""
 
-from collections.abc import Callable
-
-from simulators.emulators.gnss.receiver import Epoch, GnssEmulator, GnssSwitches
+from simulators.emulators.gnss.receiver import Epoch, GnssEmulator
 
 DEVICE = "/dev/ttyS0"
 
@@ -12,10 +10,8 @@ def _line(kind: str, members: str) -> bytes:
 
 
 class GpsdEmulator(GnssEmulator):
-    def __init__(self, has_fix: Callable[[float], bool], switches: GnssSwitches) -> None:
-        super().__init__(has_fix, switches)
-        self._typed = b""
-        self._watching = self._sends_pps = False
+    _typed = b""
+    _watching = _sends_pps = False
 
     def opened(self, now_s: float) -> None:
         self._typed, self._watching, self._sends_pps = b"", False, False

@@ -11,7 +11,6 @@ from pydantic import Field
 from clockchoir.site.gnss import ReceiverStatus
 from clockchoir.site.schema import NonNegative, Table
 from simulators.emulators.interfaces import LOOK_BACK_S, Emulator, Signal
-from simulators.emulators.outbox import Outbox
 
 LEAP_S = 18
 _WILD_PS = 250_000
@@ -89,18 +88,14 @@ class Epoch:
 
 class GnssEmulator(Emulator):
     def __init__(self, has_fix: Callable[[float], bool], switches: GnssSwitches) -> None:
-        self.bytes_received = 0
+        super().__init__()
         self.switches = switches
         # A jamming monitor that is on says so outside the fault too.
         self._healthy = GnssSwitches(jamming=min(1, switches.jamming))
         self._has_fix = has_fix
-        self._outbox = Outbox()
         self._second = 0
 
-    def receive(self, data: bytes, now_s: float) -> None:
-        self.bytes_received += len(data)
-
-    def output(self, now_s: float) -> bytes:
+    def _advance(self, now_s: float) -> None:
         switches = self.switches
         self._second = max(self._second, math.floor(now_s) - LOOK_BACK_S)
         while (second := self._second) <= now_s:
@@ -110,7 +105,6 @@ class GnssEmulator(Emulator):
                 epoch = Epoch(second, switches.start_utc_s + second, self._has_fix(second), faults)
                 self._outbox.put(self._burst(epoch), second + switches.delay_s)
             self._second += 1
-        return self._outbox.take(now_s)
 
     def next_output_s(self) -> float:
         return min(self._outbox.next_s, self._second + self.switches.delay_s)

@@ -3,8 +3,8 @@
 import struct
 from collections.abc import Callable
 
-from simulators.emulators.gnss.nmea import sentences
-from simulators.emulators.gnss.receiver import LEAP_S, Epoch, GnssEmulator, GnssSwitches
+from simulators.emulators.gnss.nmea import NmeaEmulator
+from simulators.emulators.gnss.receiver import LEAP_S, Epoch, GnssSwitches
 
 _TIM_TP, _PVT, _STATUS, _TIMEUTC = (0x0D, 0x01), (0x01, 0x07), (0x01, 0x03), (0x01, 0x21)
 _MON_HW, _MON_RF, _SEC_SIG = (0x0A, 0x09), (0x0A, 0x38), (0x27, 0x09)
@@ -40,7 +40,7 @@ def _week_and_ms(time_s: int) -> tuple[int, int]:
     return week, 1000 * second
 
 
-class UbloxEmulator(GnssEmulator):
+class UbloxEmulator(NmeaEmulator):
     def __init__(self, has_fix: Callable[[float], bool], switches: GnssSwitches) -> None:
         super().__init__(has_fix, switches)
         self._known = {_TIM_TP, _PVT, _STATUS, _TIMEUTC, _MON_HW if switches.generation == 8 else _MON_RF}
@@ -93,7 +93,7 @@ class UbloxEmulator(GnssEmulator):
         payloads = {} if epoch.faults.qerr == "missing" else {_TIM_TP: self._next_pulse(epoch)}
         payloads |= self._navigation(epoch) | self._monitors(epoch)
         frames = [frame(kind, payload) for kind, payload in payloads.items() if kind in self._enabled]
-        return b"".join(frames) + sentences(epoch)
+        return b"".join(frames) + super()._burst(epoch)
 
     def _next_pulse(self, epoch: Epoch) -> bytes:
         on_utc = self.switches.time_base == "utc"

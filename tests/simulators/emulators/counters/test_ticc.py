@@ -88,14 +88,6 @@ def test_only_a_hash_disturbs_it_once_running(firmware, effect):
     assert effect in counter.output(30)
 
 
-def test_a_lost_reference_stops_it_until_a_key():
-    counter = make(firmware="2025b")
-    counter.lose_reference(20)
-    assert counter.output(40).endswith(b"after reference is restored.\r\n")
-    counter.receive(b" ", 40)
-    assert stamps(counter.output(60), b"A")
-
-
 @pytest.mark.parametrize(("dmtd", "interval_ms"), [(BELOW, 25), (ABOVE, 75)])
 def test_the_worked_dmtd_example(dmtd, interval_ms):
     data = make(at=lambda t: 25e-9, keys={"dmtd": dmtd}).output(12)
