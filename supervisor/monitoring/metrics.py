@@ -1,7 +1,7 @@
 """The overview as Prometheus metrics. A figure that is not known to be current is absent, never zero."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 
 from prometheus_client import CollectorRegistry, Metric, generate_latest
 from prometheus_client.registry import Collector
@@ -18,113 +18,88 @@ Samples = Iterable[tuple[dict[str, str], float | None]]
 
 
 class _Snapshot(Collector):
-    """Owns one overview for the length of a scrape."""
+    """Owns the metrics of one overview, for the length of a scrape."""
 
-    def __init__(self, view: Overview) -> None:
-        self._view = view
+    def __init__(self, site: str) -> None:
+        self._site = site
+        self._families: list[Metric] = []
 
-    def _family(self, name: str, meaning: str, samples: Samples, kind: str = "gauge") -> Metric:
+    def add(self, name: str, meaning: str, samples: Samples, kind: str = "gauge") -> None:
         family = Metric(f"clockchoir_{name}", meaning, kind)
         series = family.name + ("_total" if kind == "counter" else "")
         for labels, value in samples:
             if value is not None:
-                family.add_sample(series, {"site": self._view.site, **labels}, float(value))
-        return family
+                family.add_sample(series, {"site": self._site, **labels}, float(value))
+        self._families.append(family)
 
-    def collect(self) -> Iterator[Metric]:
-        yield from self._ensemble()
-        yield from self._clocks()
-        yield from self._links_and_receivers()
-        yield from self._services()
-
-    def _ensemble(self) -> Iterator[Metric]:
-        view = self._view
-        aging = None if view.aging_per_day is None else view.aging_per_day / DAY_S
-        for name, meaning, value in (
-            ("locked", "1 on GNSS time; without steering to GNSS, 1 while the clocks agree.", view.locked),
-            ("healthy", "1 while locked with nothing to attend to.", view.state is State.OK),
-            ("bound_seconds", "How far any member may be from true time.", view.bound_s),
-            ("tracking_error_seconds", "The ensemble's estimated lead over GNSS.", view.tracking_error_s),
-            (
-                "frequency_error_ratio",
-                "Its estimated fractional frequency against GNSS.",
-                view.frequency_error,
-            ),
-            ("aging_ratio_per_second", "Its estimated ageing.", aging),
-            ("correction_ratio", "The fractional frequency added to every clock.", view.correction),
-        ):
-            yield self._family(name, meaning, [({}, value)])
-        modes = [({"mode": mode.value}, mode is view.mode) for mode in EnsembleMode]
-        yield self._family("mode", "1 for the ensemble's present mode.", modes)
-
-    def _clocks(self) -> Iterator[Metric]:
-        clocks = [({"clock": name}, clock) for name, clock in self._view.clocks.items()]
-        for name, meaning, key in (
-            ("offset_seconds", "A member's lead over the ensemble mean.", "offset_s"),
-            ("weight_ratio", "A member's share of the ensemble mean.", "weight"),
-            ("steer_ratio", "The fractional frequency offset that the clock reports.", "steer"),
-            ("status_age_seconds", "Time since its agent's latest status.", "age_s"),
-        ):
-            yield self._family(f"clock_{name}", meaning, [(own, getattr(c, key)) for own, c in clocks])
-        yield self._family(
-            "clock_mode",
-            "1 for the agent's present mode, or for down, stale or unheard.",
-            [(own | {"mode": m.value}, m is c.mode) for own, c in clocks for m in (*NodeMode, *Absence)],
-        )
-        yield self._family(
-            "clock_health",
-            "The clock's telemetry, with the unit in the reading's name.",
-            [(own | {"reading": key}, value) for own, c in clocks for key, value in c.health.items()],
-        )
-
-    def _links_and_receivers(self) -> Iterator[Metric]:
-        links = [({"at": link.at, "to": link.to}, link) for link in self._view.links]
-        receivers = [({"receiver": name}, receiver) for name, receiver in self._view.receivers.items()]
-        yield self._family(
-            "link_faulty",
-            "1 while a link that should be in use is not good.",
-            [(own, link.grade in NEEDS_ATTENTION) for own, link in links],
-        )
-        yield self._family(
-            "link_offset_seconds",
-            "The lead of `to` over `at`.",
-            [(own, link.offset_s) for own, link in links],
-        )
-        yield self._family(
-            "receiver_state",
-            "1 for the receiver's present state.",
-            [(own | {"state": s.value}, s == r.state) for own, r in receivers for s in ReceiverState],
-        )
-        for name, meaning, key in (
-            ("offset_seconds", "The receiver's lead over the ensemble mean.", "offset_s"),
-            ("noise_ratio", "Its scatter over what the site file says.", "noise_ratio"),
-        ):
-            yield self._family(f"receiver_{name}", meaning, [(own, getattr(r, key)) for own, r in receivers])
-
-    def _services(self) -> Iterator[Metric]:
-        view = self._view
-        counts: Mapping[str, Mapping[str, int]] = {"supervisor": view.counts} | {
-            name: clock.counts for name, clock in view.clocks.items() if isinstance(clock.mode, NodeMode)
-        }
-        alarms = Counter(alarm.source for alarm in view.alarms)
-        yield self._family(
-            "alarms",
-            "Alarms that stand at a service.",
-            [({"service": name}, alarms[name]) for name in counts],
-        )
-        yield self._family(
-            "occurrences",
-            "Epochs run, and things missed or dropped, since a service started.",
-            [
-                ({"service": name, "kind": kind}, min(max(count, 0), 2**53))
-                for name, own in counts.items()
-                for kind, count in {**_ALWAYS_COUNTED, **own}.items()
-            ],
-            "counter",
-        )
+    def collect(self) -> list[Metric]:
+        return self._families
 
 
 def exposition(view: Overview) -> bytes:
-    registry = CollectorRegistry()
-    registry.register(_Snapshot(view))
+    snapshot, registry = _Snapshot(view.site), CollectorRegistry()
+    for describe in (_ensemble, _clocks, _links_and_receivers, _services):
+        describe(view, snapshot)
+    registry.register(snapshot)
     return generate_latest(registry)
+
+
+def _ensemble(view: Overview, metrics: _Snapshot) -> None:
+    aging = None if view.aging_per_day is None else view.aging_per_day / DAY_S
+    for name, meaning, value in (
+        ("locked", "1 on GNSS time; without steering to GNSS, 1 while the clocks agree.", view.locked),
+        ("healthy", "1 while locked with nothing to attend to.", view.state is State.OK),
+        ("bound_seconds", "How far any member may be from true time.", view.bound_s),
+        ("tracking_error_seconds", "The ensemble's estimated lead over GNSS.", view.tracking_error_s),
+        ("frequency_error_ratio", "Its estimated fractional frequency against GNSS.", view.frequency_error),
+        ("aging_ratio_per_second", "Its estimated ageing.", aging),
+        ("correction_ratio", "The fractional frequency added to every clock.", view.correction),
+    ):
+        metrics.add(name, meaning, [({}, value)])
+    modes = [({"mode": mode.value}, mode is view.mode) for mode in EnsembleMode]
+    metrics.add("mode", "1 for the ensemble's present mode.", modes)
+
+
+def _clocks(view: Overview, metrics: _Snapshot) -> None:
+    clocks = [({"clock": name}, clock) for name, clock in view.clocks.items()]
+    for name, meaning, key in (
+        ("offset_seconds", "A member's lead over the ensemble mean.", "offset_s"),
+        ("weight_ratio", "A member's share of the ensemble mean.", "weight"),
+        ("steer_ratio", "The fractional frequency offset that the clock reports.", "steer"),
+        ("status_age_seconds", "Time since its agent's latest status.", "age_s"),
+    ):
+        metrics.add(f"clock_{name}", meaning, [(own, getattr(c, key)) for own, c in clocks])
+    modes = [(own | {"mode": m.value}, m is c.mode) for own, c in clocks for m in (*NodeMode, *Absence)]
+    metrics.add("clock_mode", "1 for the agent's present mode, or for down, stale or unheard.", modes)
+    health = [(own | {"reading": key}, value) for own, c in clocks for key, value in c.health.items()]
+    metrics.add("clock_health", "The clock's telemetry, with the unit in the reading's name.", health)
+
+
+def _links_and_receivers(view: Overview, metrics: _Snapshot) -> None:
+    links = [({"at": link.at, "to": link.to}, link) for link in view.links]
+    faulty = [(own, link.grade in NEEDS_ATTENTION) for own, link in links]
+    metrics.add("link_faulty", "1 while a link that should be in use is not good.", faulty)
+    metrics.add("link_offset_seconds", "The lead of `to` over `at`.", [(own, k.offset_s) for own, k in links])
+    receivers = [({"receiver": name}, receiver) for name, receiver in view.receivers.items()]
+    states = [(own | {"state": s.value}, s == r.state) for own, r in receivers for s in ReceiverState]
+    metrics.add("receiver_state", "1 for the receiver's present state.", states)
+    for name, meaning, key in (
+        ("offset_seconds", "The receiver's lead over the ensemble mean.", "offset_s"),
+        ("noise_ratio", "Its scatter over what the site file says.", "noise_ratio"),
+    ):
+        metrics.add(f"receiver_{name}", meaning, [(own, getattr(r, key)) for own, r in receivers])
+
+
+def _services(view: Overview, metrics: _Snapshot) -> None:
+    counts: Mapping[str, Mapping[str, int]] = {"supervisor": view.counts} | {
+        name: clock.counts for name, clock in view.clocks.items() if isinstance(clock.mode, NodeMode)
+    }
+    alarms = Counter(alarm.source for alarm in view.alarms)
+    metrics.add("alarms", "Alarms that stand at a service.", [({"service": s}, alarms[s]) for s in counts])
+    totals = [
+        ({"service": name, "kind": kind}, min(max(count, 0), 2**53))
+        for name, own in counts.items()
+        for kind, count in {**_ALWAYS_COUNTED, **own}.items()
+    ]
+    meaning = "Epochs run, and things missed or dropped, since a service started."
+    metrics.add("occurrences", meaning, totals, "counter")

@@ -73,10 +73,7 @@ class WebServer:
             "/site.json": (_JSON, lambda _: self._site_document),
         }
         for span in range(len(STRIDES)):
-            self._documents[f"/history/{span}.json"] = (
-                _JSON,
-                functools.partial(self._history_document, span),
-            )
+            self._documents[f"/history/{span}.json"] = _JSON, functools.partial(self._history_document, span)
         self._files: dict[str, tuple[str, bytes]] = {}
         self._made: dict[str, tuple[float, bytes]] = {}
         self._making: dict[str, asyncio.Task[bytes]] = {}
