@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 
+from clockchoir import tuning
 from clockchoir.site.graph import Graph
 from clockchoir.site.loading import parse_site
 from node_agent.control.law import SyncLaw
@@ -13,7 +14,7 @@ from tests.benches import NS, site_document
 from tests.statuses import edge, estimate
 
 F1, F2 = 0.05, 0.2
-SLEW, LIMIT = 1e-8, 1e-7
+SLEW, LIMIT, CORRECTION = 1e-8, 1e-7, 7e-10
 close_to = partial(pytest.approx, rel=1e-9, abs=1e-20)
 
 
@@ -36,7 +37,7 @@ class Line:
         return np.array([law.hold for law in self.laws.values()])
 
     def view(self, name, other, **other_says):
-        """From the messages for the present epoch."""
+        """From the messages for the present epoch. Both clocks apply CORRECTION."""
         i, j = self.names.index(name), self.names.index(other)
         link = edge(self.phases_s[j] - self.phases_s[i], self._frequencies[j] - self._frequencies[i])
         return View(self._estimate(name, edges={other: link}), self._estimate(other, **other_says))
@@ -44,7 +45,7 @@ class Line:
     def _estimate(self, name, **says):
         law, steer = self.laws[name], self.steers[self.names.index(name)]
         state = {"steer": steer, "hold_steer": law.hold, "reset_epoch": law.reset_epoch, "flows": law.flows()}
-        return estimate(name, self.epoch, **state | says)
+        return estimate(name, self.epoch, **state | {"correction": CORRECTION} | says)
 
     def run(self, epochs=1, *, cut=()):
         """`cut` holds the pairs that are not partners."""
@@ -109,9 +110,16 @@ def test_each_end_removes_half_of_a_mismatch_between_the_flows():
     assert line.steers.sum() == close_to(0)
 
 
-def test_the_long_term_steers_agree_on_the_mean_frequency():
-    line = Line([0, 0, 0], [3e-10, 0, 0]).run(300)
-    assert line.holds == pytest.approx([-2e-10, 1e-10, 1e-10], rel=1e-3, abs=0)
+def test_the_long_term_steers_agree_on_the_weighted_mean_frequency():
+    line = Line([0, 0, 0], [3e-10, 0, 0], white_fms=[1e-10, 2e-10, 2e-10]).run(300)
+    assert line.holds == pytest.approx([-1e-10, 2e-10, 2e-10], rel=1e-3, abs=0)
+
+
+def test_an_error_that_the_long_term_steers_share_dies_away():
+    line = Line([0, 0])
+    for law in line.laws.values():
+        law.hold = 1e-10
+    assert line.run(100).holds == close_to([1e-10 * (1 - tuning.HOLD_ANCHOR) ** 100] * 2)
 
 
 def test_a_clock_that_is_cut_off_in_a_slew_holds_its_long_term_steer_and_not_the_slew():
@@ -157,7 +165,10 @@ def test_at_the_end_of_its_range_a_clock_says_how_far_behind_it_is_and_does_not_
 )
 def test_a_follower_takes_its_leaders_frequency_and_slews_a_quarter_of_the_offset(offset_s, late, slew):
     line = Line([0, offset_s], [1e-10, 4e-10])
-    law, view = line.laws["a"], line.view("a", "b", hold_steer=2e-10, correction=1e-10, steer=9e-9)
+    law, view = (
+        line.laws["a"],
+        line.view("a", "b", hold_steer=2e-10, correction=CORRECTION + 1e-10, steer=9e-9),
+    )
     assert law.follow(line.epoch + late, view, 0.0) == close_to(6e-10 + slew)
     assert (law.hold, law.flows()) == (close_to(6e-10), {"b": 0})
 

@@ -98,8 +98,14 @@ def test_a_founder_is_a_member_once_its_offsets_rest_even_if_not_at_zero():
 def test_a_founder_gives_way_to_any_settled_clock():
     node = Node()
     node.run(1, heard("b", **STARTING))
-    a = node.run(1, heard("c", 100 * NS, timescale=START + 1))
+    a = node.run(1, heard("b", **FOUNDING), heard("c", 100 * NS, timescale=START + 1))
     assert (a.role, a.company.leader.name) == (Role.NEWCOMER, "c")
+
+
+def test_a_founder_whose_fellows_settled_without_it_is_a_newcomer():
+    node = Node()
+    node.run(1, heard("b", **STARTING))
+    assert node.run(1, heard("b", 100 * NS, LinkState.UNCONFIRMED, timescale=START)).role is Role.NEWCOMER
 
 
 # Newcomers

@@ -1,6 +1,7 @@
 """Which clocks make up the ensemble, and where each stands against their mean."""
 
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
 
@@ -11,6 +12,7 @@ from clockchoir.protocol.modes import LinkState, NodeMode
 from clockchoir.site.graph import Graph
 from clockchoir.site.loading import parse_site
 from supervisor.ensemble.roster import Roster
+from supervisor.saved import Mark
 from tests.benches import NS, site_document
 from tests.statuses import edge, estimate
 
@@ -202,6 +204,15 @@ def test_a_new_era_is_no_surprise():
     ring.run(tuning.RESTART_EPOCHS + 1, "bc")
     assert ring.run(a={"era": 2}).tracks["a"].estimate.era == 2
     assert ring.turn.changes["a"] == (0, 0)
+
+
+def test_after_a_restart_it_knows_what_steering_did_while_it_was_down():
+    ring, marks = Ring("ab"), {"a": Mark(era=1, epoch=START - 9, own_s=5 * NS, hold_steer=1e-9)}
+    saved = {"weights": {"a": 0.5, "b": 0.5}, "timescale": 1, "applied_s": 100 * NS, "applied": 2e-9}
+    ring.roster.resume(SimpleNamespace(epoch=START - 9, marks=marks, **saved))
+    ring.run(a={"steered_s": (5 + 10 + 100 + 20 + 3) * NS, "hold_steer": 1e-9})
+    assert ring.turn.changes["a"] == close_to((3 * NS, 0))
+    assert not ring.turn.is_regrouped
 
 
 # Outages

@@ -2,6 +2,7 @@
 
 from functools import partial
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 
@@ -178,6 +179,16 @@ def test_a_plan_that_rests_on_undone_readings_is_replaced_at_once():
     plan = desk.run(3, 10 * NS)
     assert desk.run(undo=plan.epoch + 1) is plan
     assert desk.run(undo=plan.epoch).epoch == desk.epoch
+
+
+@pytest.mark.parametrize("setback", [{"undo": START}, {"good": False}], ids=["undone readings", "holdover"])
+def test_the_methods_own_filter_starts_afresh_after(setback):
+    desk = tracking()
+    desk.method.interrupt = Mock()
+    desk.run(PERIOD)
+    assert not desk.method.interrupt.called
+    desk.run(**setback)
+    assert desk.method.interrupt.called
 
 
 def test_while_no_clock_is_heard_the_last_plan_stands():
