@@ -20,6 +20,7 @@ ATTEMPTS = 3
 Reply = TypeVar("Reply")
 Parser = Callable[[str], Reply | None]
 """Returns None for a line that is not the reply it reads."""
+Markers = Sequence[tuple[str, Parser[object]]]
 
 
 def contradiction(port: Port) -> DeviceError:
@@ -32,14 +33,7 @@ def contradiction(port: Port) -> DeviceError:
 class Dialogue:
     """Every command must be safe to repeat, except those given to `tell`."""
 
-    def __init__(
-        self,
-        port: Port,
-        markers: Sequence[tuple[str, Parser[object]]],
-        line_end: str,
-        timeout_s: float,
-        remedy: str,
-    ) -> None:
+    def __init__(self, port: Port, markers: Markers, line_end: str, timeout_s: float, remedy: str) -> None:
         self.dropped_lines = 0
         self.greeting = ""
         """The answer to the first marker."""

@@ -9,6 +9,8 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 from urllib.parse import urlsplit
 
 import serial
@@ -70,20 +72,12 @@ def _split_address(address: str) -> tuple[str, str, int]:
 
 
 async def _open_serial(address: str, settings: PortSettings, timeout_s: float) -> serial.Serial:
-    def open_blocking() -> serial.Serial:
-        return serial.serial_for_url(
-            address,
-            baudrate=settings.baud,
-            stopbits=settings.stop_bits,
-            xonxoff=settings.xon_xoff,
-            timeout=timeout_s,
-            exclusive=True,
-        )
-
     def close_unwanted(done: asyncio.Future[serial.Serial]) -> None:
         if not done.cancelled() and done.exception() is None:
             done.result().close()
 
+    line: dict[str, Any] = {"stopbits": settings.stop_bits, "xonxoff": settings.xon_xoff, "exclusive": True}
+    open_blocking = partial(serial.serial_for_url, address, settings.baud, timeout=timeout_s, **line)
     opening = asyncio.get_running_loop().run_in_executor(None, open_blocking)
     try:
         return await asyncio.shield(opening)

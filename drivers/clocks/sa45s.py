@@ -7,8 +7,7 @@ memory; each is safe to repeat.
 from clockchoir.errors import DeviceSetupError
 from clockchoir.site.catalog import CLOCK_MODELS
 from drivers.clocks import sa45s_protocol as protocol
-from drivers.clocks.base import SerialClock, check_steer
-from drivers.clocks.phase import FreshPhase
+from drivers.clocks.base import FreshPhase, SerialClock, check_steer
 from drivers.clocks.sa45s_protocol import Telemetry
 from drivers.dialogue import ATTEMPTS, Dialogue, contradiction
 from drivers.interfaces import ClockState, Port
@@ -176,13 +175,12 @@ class Sa45s(SerialClock):
 
     def _lasting_alarms(self, now: Telemetry) -> tuple[str, ...]:
         raised = [1 << bit for bit in range(16) if now.alarms >> bit & 1]
-        self._alarm_since_s = {
-            bit: min(self._alarm_since_s.get(bit, now.time_of_day_s), now.time_of_day_s) for bit in raised
-        }
+        now_s = now.time_of_day_s
+        self._alarm_since_s = {bit: min(self._alarm_since_s.get(bit, now_s), now_s) for bit in raised}
         return tuple(
             protocol.ALARMS.get(bit, f"alarm 0x{bit:04X}")
             for bit, since_s in self._alarm_since_s.items()
-            if not now.locked or now.time_of_day_s - since_s >= ALARM_DEBOUNCE_S
+            if not now.locked or now_s - since_s >= ALARM_DEBOUNCE_S
         )
 
 

@@ -6,8 +6,7 @@ from collections import deque
 
 from clockchoir.errors import DeviceError, DeviceSetupError
 from clockchoir.site.catalog import CLOCK_MODELS
-from drivers.clocks.base import LOOK_AGAIN_S, VolatileClock, check_steer
-from drivers.clocks.phase import FreshPhase
+from drivers.clocks.base import LOOK_AGAIN_S, FreshPhase, VolatileClock, check_steer
 from drivers.clocks.sa5x_protocol import ALARMS, C3Dialogue, RefusedError
 from drivers.interfaces import ClockState, Port
 from drivers.ports import PortSettings

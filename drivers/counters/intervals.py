@@ -19,7 +19,6 @@ NO_SIGNAL_FROM = 1e19
 """SCPI counters print 9.91E37 for no reading, and the SR620 9E20."""
 
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:E[-+]?\d{1,3})?|NAN|INF)", re.IGNORECASE)
-_MAX_USELESS_LINES = 10
 
 
 def parse_number(text: str) -> float | None:
@@ -42,10 +41,15 @@ def from_interval(link: Link, interval_s: float) -> Measurement:
 
 
 class IntervalCounter:
+    _MAX_USELESS_LINES = 10
+
     def __init__(self, port: Port, link: Link) -> None:
         self.problem: str | None = None
         self._port, self._link = port, link
-        self._refused_lines = 0
+        self._refused_lines = self._useless_lines = 0
+
+    async def start(self) -> None:
+        """One that only prints is set up at its own panel or menu, and must be sent nothing."""
 
     @property
     def identity(self) -> str:
@@ -80,6 +84,15 @@ class IntervalCounter:
         self._refused_lines += 1
         self.problem = problem
 
+    def _garbled(self, problem: str) -> None:
+        self._refused_lines += 1
+        self._count_useless(problem)
+
+    def _count_useless(self, problem: str) -> None:
+        self._useless_lines += 1
+        if self._useless_lines >= self._MAX_USELESS_LINES:
+            self.problem = problem
+
 
 class AskedCounter(IntervalCounter):
     """Is set up by commands, and asked for each measurement."""
@@ -103,10 +116,6 @@ class PrintingCounter(IntervalCounter, ABC):
         self._splitter = LineSplitter()
         self._ready: deque[Measurement] = deque()
         self._has_joined = False
-        self._useless_lines = 0
-
-    async def start(self) -> None:
-        """It is set up at its own panel."""
 
     async def read(self) -> Measurement:
         while not self._ready:
@@ -124,12 +133,6 @@ class PrintingCounter(IntervalCounter, ABC):
                 self._useless_lines = 0
             self._has_joined = True
         return measurements
-
-    def _garbled(self, problem: str) -> None:
-        self._refused_lines += 1
-        self._useless_lines += 1
-        if self._useless_lines >= _MAX_USELESS_LINES:
-            self.problem = problem
 
     @abstractmethod
     def _take_line(self, line: str) -> Measurement | None: ...

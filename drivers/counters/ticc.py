@@ -21,7 +21,6 @@ SETTINGS = PortSettings(baud=115200)
 
 _IN_A_ROW = 3
 """This many lines of one kind are no accident of garbling."""
-_MAX_USELESS_LINES = 20
 _USE_TIMESTAMPS = "choose Timestamp mode in the TICC's menu"
 _REBOOT = "reopening the port reboots it, or press its reset button if JP1 is fitted"
 _IN_MENU = f"the TICC is in its menu; keep other programs such as ModemManager off the port; {_REBOOT}"
@@ -54,6 +53,7 @@ class _Session:
 
 
 class Ticc(IntervalCounter):
+    _MAX_USELESS_LINES = 20
     identity = ""
 
     def __init__(self, port: Port, link: Link) -> None:
@@ -65,10 +65,6 @@ class Ticc(IntervalCounter):
         self._min_places = 6 if link.dmtd else 9
         self._splitter = RecordSplitter()
         self._session = _Session(link)
-        self._useless_lines = 0
-
-    async def start(self) -> None:
-        """A TICC needs no set-up, and must get none."""
 
     async def read(self) -> Measurement:
         while not self._ready:
@@ -104,10 +100,7 @@ class Ticc(IntervalCounter):
                     self._refuse(_OVERFLOWED)
                     self.needs_reboot = self._session.overflows_in_a_row >= _IN_A_ROW
             case _:
-                self._refused_lines += 1
-                self._count_useless(
-                    "this is not a TICC's output; check the port, and that it runs at 115200 baud"
-                )
+                self._garbled("this is not a TICC's output; check the port, and that it runs at 115200 baud")
         return None
 
     def _take_note(self, text: str) -> None:
@@ -187,8 +180,3 @@ class Ticc(IntervalCounter):
             f"the TICC prints channel {printed}, but the link expects {' and '.join(self._channels)}; "
             "set at_channel and to_channel to its names"
         )
-
-    def _count_useless(self, problem: str) -> None:
-        self._useless_lines += 1
-        if self._useless_lines >= _MAX_USELESS_LINES:
-            self.problem = problem

@@ -87,9 +87,8 @@ def _parse_frame(frame: bytes) -> Reading | None:
     if crc != _crc8_maxim(frame[2:-1]) or not 0x21 <= name <= 0x7E or flight_ps > _MAX_FLIGHT_PS:
         return None
     wrap_ps = TICK_PS << 32
-    return Reading(
-        Stamp(chr(name), (ticks * TICK_PS - flight_ps) % wrap_ps, wrap_ps), 12, surely_timestamp=True
-    )
+    stamp = Stamp(chr(name), (ticks * TICK_PS - flight_ps) % wrap_ps, wrap_ps)
+    return Reading(stamp, 12, surely_timestamp=True)
 
 
 class RecordSplitter:

@@ -21,9 +21,8 @@ _UNRESOLVED = "that its time is not yet resolved"
 
 
 def _time_pulse(message: Any) -> list[Report]:
-    lock = (
-        Fix("TIM-TP", False, "that its pulse is not locked") if message.TpNotLocked else Fix("TIM-TP", None)
-    )
+    unlocked = Fix("TIM-TP", False, "that its pulse is not locked")
+    lock = unlocked if message.TpNotLocked else Fix("TIM-TP", None)
     # pyubx2 has scaled towSubMS to milliseconds. It can sit just under one.
     of_week_s = (message.towMS + message.towSubMS) / 1000
     if abs(of_week_s - round(of_week_s)) > 0.002:
@@ -49,10 +48,8 @@ def _solution(message: Any) -> list[Report]:
 
 def _status(message: Any) -> list[Report]:
     fault = _fix_fault(message.gpsFix, message.gpsFixOk, message.wknSet and message.towSet)
-    return [
-        judged_fix("NAV-STATUS", fault),
-        Interference("NAV-STATUS", spoofing=Level(message.spoofDetState)),
-    ]
+    spoofing = Level(message.spoofDetState)
+    return [judged_fix("NAV-STATUS", fault), Interference("NAV-STATUS", spoofing=spoofing)]
 
 
 def _utc(message: Any) -> list[Report]:

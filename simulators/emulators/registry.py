@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from clockchoir.errors import ConfigError
 from clockchoir.site.links import Link
 from simulators.emulators.clocks import prs10, sa5x, sa45s
 from simulators.emulators.clocks.clock import EmulatedClock
@@ -48,8 +47,6 @@ def make_clock_emulator(
     model: str, oscillator: Oscillator, *, warm_up_s: float, **switches: Any
 ) -> EmulatedClock:
     """The clock is powered on at time 0, with no steer. Give each of a site its own `unit`."""
-    if model not in CLOCK_EMULATORS:
-        raise ConfigError(f"no clock {model!r} can be emulated; use one of {', '.join(CLOCK_EMULATORS)}")
     build, settings = CLOCK_EMULATORS[model]
     return build(oscillator, warm_up_s, settings(**switches))
 
@@ -58,10 +55,7 @@ def make_counter_emulator(
     link: Link, at: Signal, to: Signal, rng: np.random.Generator, **switches: Any
 ) -> Emulator:
     """The counter adds the link's noise, but not its delay: that belongs in the signals."""
-    if link.model is None or link.model not in COUNTER_EMULATORS:
-        raise ConfigError(
-            f"link {link.label} needs a model to be emulated; use one of {', '.join(COUNTER_EMULATORS)}"
-        )
+    assert link.model, "the rig requires it"
     build, settings = COUNTER_EMULATORS[link.model]
     return build(Wiring(link, at, to, rng), settings(**switches))
 

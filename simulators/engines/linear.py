@@ -72,11 +72,9 @@ class LinearEngine:
             steered_s = outputs[:-3]
             steered_s += self._correction_s(first, outputs[-3:])
             np.add(block.free_s, steered_s.T, out=run.clocks[rows])
-            run.time_s[rows], run.free[rows], run.receivers[rows] = (
-                block.time_s,
-                block.free_s,
-                block.receivers_s,
-            )
+            run.time_s[rows] = block.time_s
+            run.free[rows] = block.free_s
+            run.receivers[rows] = block.receivers_s
             if progress:
                 progress(rows.stop)
         return run

@@ -136,9 +136,8 @@ def broadcast_system(site: Site, design: Design) -> System:
     drift = -aging * site.interval_s
     total = total + drift - phase_gain * (phase + added) - frequency_gain * (frequency + total)
     last = total + drift * (site.period_epochs - 1)
-    return _system(
-        np.array([added + site.period_s * (total + last) / 2, last]), np.array([added, total, drift])
-    )
+    next_state = np.array([added + site.period_s * (total + last) / 2, last])
+    return _system(next_state, np.array([added, total, drift]))
 
 
 def _system(next_state: Array, outputs: Array) -> System:

@@ -8,7 +8,7 @@ from simulators.emulators.counters.edges import Wiring
 from simulators.emulators.counters.start_stop import CommandedCounter, IntervalMeter, StartStopSwitches
 
 _NUMBER = r"[-+]?[0-9]+(?:\.[0-9]*)?(?:E[-+]?[0-9]{1,2})?"
-_INPUT_VALUES = {"COUP": "AC|DC", "IMP": "50|1E6", "SLOP": "POS|NEG", "LEV": _NUMBER}
+_INPUT_SETTING = rf"INP[12]:(COUP (AC|DC)|IMP (50|1E6)|SLOP (POS|NEG)|LEV {_NUMBER})"
 
 
 @dataclass(frozen=True)
@@ -52,10 +52,9 @@ class Keysight53230aEmulator(CommandedCounter):
             self.settings["CONF"] = "TINT"
         elif match := re.fullmatch(rf"SYST:TIM ({_NUMBER})", command):
             self._timeout_s = float(match[1])
-        elif (match := re.fullmatch(r"(INP[12]:(COUP|IMP|SLOP|LEV)) (.*)", command)) and re.fullmatch(
-            _INPUT_VALUES[match[2]], match[3]
-        ):
-            self.settings[match[1]] = match[3]
+        elif re.fullmatch(_INPUT_SETTING, command):
+            key, value = command.split()
+            self.settings[key] = value
         elif command not in ("ABOR", "ABORT"):
             self._errors.append('-113,"Undefined header"')
         return None
@@ -66,9 +65,8 @@ class Keysight53230aEmulator(CommandedCounter):
         if self._timeout_s > 0:
             self._deadline_s = now_s + self._timeout_s
         # AC coupling and the automatic level both need a fast signal.
-        if "CONF" in settings and all(
-            settings.get(f"INP{n}:COUP") == "DC" and f"INP{n}:LEV" in settings for n in "12"
-        ):
+        sees_pulses = all(settings.get(f"INP{n}:COUP") == "DC" and f"INP{n}:LEV" in settings for n in "12")
+        if "CONF" in settings and sees_pulses:
             self._meter.arm(now_s)
 
     def _format(self, interval_s: float | None) -> str:
