@@ -12,9 +12,7 @@ from clockchoir.site.mqtt import OPERATOR
 from clockchoir.site.tables import Site
 from clockchoir_cli.options import PATIENCE_S, add_site
 
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_site(parser)
+add_arguments = add_site
 
 
 async def _accept(site: Site) -> None:
@@ -26,9 +24,8 @@ async def _accept(site: Site) -> None:
             # Dated by the supervisor's own status, so that this computer's clock does not matter.
             while not (before := await statuses.get()).online:
                 pass
-            broker.send(
-                topics.accept_gnss, AcceptGnss(version=1, epoch=round(before.time_s / site.interval_s))
-            )
+            epoch = round(before.time_s / site.interval_s)
+            broker.send(topics.accept_gnss, AcceptGnss(version=1, epoch=epoch))
             done = before.counts.get(ACCEPTED_GNSS, 0)
             while (await statuses.get()).counts.get(ACCEPTED_GNSS, 0) <= done:
                 pass

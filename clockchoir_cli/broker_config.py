@@ -20,18 +20,11 @@ _NAMES_SHOWN = 20
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_site(parser)
-    parser.add_argument(
-        "--out", type=Path, required=True, metavar="DIR", help="where Mosquitto will read its files"
-    )
-    parser.add_argument(
-        "--listen",
-        type=ipaddress.ip_address,
-        metavar="ADDRESS",
-        help="the IP address to listen on (default: loopback if mqtt.url is local, otherwise all)",
-    )
-    parser.add_argument(
-        "--renew", action="append", default=[], metavar="NAME", help="give that client a new password"
-    )
+    add = parser.add_argument
+    add("--out", type=Path, required=True, metavar="DIR", help="where Mosquitto will read its files")
+    listen = "the IP address to listen on (default: loopback if mqtt.url is local, otherwise all)"
+    add("--listen", type=ipaddress.ip_address, metavar="ADDRESS", help=listen)
+    add("--renew", action="append", default=[], metavar="NAME", help="give that client a new password")
 
 
 def _check(site: Site, args: argparse.Namespace, folder: Path) -> None:
@@ -91,9 +84,8 @@ def _write_passwords(site: Site, table: Path, renew: list[str]) -> list[str]:
 
 def _write_all(site: Site, args: argparse.Namespace, folder: Path) -> None:
     mqtt = site.mqtt
-    if mqtt.login == "password" and (
-        names := _write_passwords(site, folder / mosquitto.PASSWORDS, args.renew)
-    ):
+    table = folder / mosquitto.PASSWORDS
+    if mqtt.login == "password" and (names := _write_passwords(site, table, args.renew)):
         more = f" and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else ""
         print(f"New passwords for {', '.join(names[:_NAMES_SHOWN])}{more}.")
         print(f"Copy each one's folder in {mqtt.credentials} to the host that needs it, and to no other.")

@@ -20,13 +20,8 @@ from clockchoir_cli.report.text import WIDTH
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_site(parser)
-    parser.add_argument(
-        "paths",
-        metavar="PATH",
-        nargs="*",
-        type=Path,
-        help="recordings, or folders of them, from every agent's host (default: the site's own folder)",
-    )
+    paths = "recordings, or folders of them, from every agent's host (default: the site's own folder)"
+    parser.add_argument("paths", metavar="PATH", nargs="*", type=Path, help=paths)
     parser.add_argument("--json", action="store_true", help="print JSON, not site-file lines")
 
 

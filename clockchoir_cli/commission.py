@@ -17,7 +17,7 @@ from clockchoir.runtime.storage import storage_folder
 from clockchoir.site.document import refusal, suggest
 from clockchoir.site.loading import load_site, require_devices
 from clockchoir.site.tables import Site
-from clockchoir_cli.options import add_site, positive
+from clockchoir_cli.options import add_site, number, positive
 from node_agent.commissioning.estimation import LONGEST_S
 from node_agent.commissioning.guard import AgentWatch, holding_locks
 from node_agent.commissioning.hosts import MAX_DEVICES_PER_HOST, Follower, Leader, hosts_of, operator_link
@@ -30,12 +30,6 @@ _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT)
 Result = TypeVar("Result")
 
 
-class _StoppedError(ClockchoirError):
-    def __init__(self, number: signal.Signals) -> None:
-        super().__init__(f"stopped by {number.name}")
-        self.exit_code = 128 + number
-
-
 def _lengthening(text: str) -> float:
     if not 1 <= (factor := positive(text)) <= MAX_RECORD_S / LONGEST_S:
         raise argparse.ArgumentTypeError(f"give a factor from 1 to {MAX_RECORD_S / LONGEST_S:g}")
@@ -43,11 +37,10 @@ def _lengthening(text: str) -> float:
 
 
 def _steer(text: str) -> tuple[str, float]:
-    name, _, number = text.partition("=")
-    with contextlib.suppress(ValueError):
-        if math.isfinite(float(number)):
-            return name, float(number)
-    raise argparse.ArgumentTypeError(f"{text!r} is not NAME=STEER, such as a=1.2e-10")
+    name, _, value = text.partition("=")
+    if not math.isfinite(steer := number(value)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=STEER, such as a=1.2e-10")
+    return name, steer
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -115,8 +108,8 @@ class _Session:
     async def run(self) -> int:
         site, args, broker = self._site, self._args, self._broker
         # These stay until the end, so that a second Ctrl-C cannot cut the restoring short.
-        for number in _STOP_SIGNALS:
-            asyncio.get_running_loop().add_signal_handler(number, self._signals.put_nowait, number)
+        for stop in _STOP_SIGNALS:
+            asyncio.get_running_loop().add_signal_handler(stop, self._signals.put_nowait, stop)
         if args.restore:
             work = self._put_back(*args.restore)
         elif broker and self._host != next(iter(hosts_of(site))):
@@ -134,10 +127,9 @@ class _Session:
     async def _lead(self, leader: Leader) -> int:
         if leader.others:
             _say(f"Leading. Run this on {', '.join(map(repr, leader.others))} too.")
+        test = partial(commission, self._site, leader.ask, _say, self._args.lengthen)
         try:
-            outcome = await self._guarded(
-                partial(commission, self._site, leader.ask, _say, self._args.lengthen)
-            )
+            outcome = await self._guarded(test)
         except ClockchoirError as error:
             await leader.finish(f"The leading host gave up: {error}", UnavailableError.exit_code)
             raise
@@ -184,11 +176,10 @@ class _Session:
         return await work()
 
     async def _signalled(self) -> NoReturn:
-        raise _StoppedError(await self._signals.get())
-
-
-async def _run(site: Site, host: str, args: argparse.Namespace) -> int:
-    return await _Session(site, host, args).run()
+        stop = await self._signals.get()
+        error = ClockchoirError(f"stopped by {stop.name}")
+        error.exit_code = 128 + stop
+        raise error
 
 
 def run(args: argparse.Namespace) -> int:
@@ -198,4 +189,4 @@ def run(args: argparse.Namespace) -> int:
     _check_size(site, args.site)
     names = [name for name, clock in site.clocks.items() if clock.host == host]
     with holding_locks(storage_folder(site, args.site), names):
-        return asyncio.run(_run(site, host, args))
+        return asyncio.run(_Session(site, host, args).run())

@@ -69,14 +69,10 @@ def _gains(site: Site, result: Forecast) -> Section:
         rows.append(("Shares of the mean", f"{min(shares):.3g} to {max(shares):.3g}"))
         notes.append("--json lists each clock's share and local filter gain.")
     else:
-        rows += [
-            (
-                f"Local filter gain at {name}, reading {to}",
-                vector(column) if len(column) <= 6 else "see --json",
-            )
-            for name, columns in result.local_gains.items()
-            for to, column in columns.items()
-        ]
+        for name, columns in result.local_gains.items():
+            for to, column in columns.items():
+                shown = vector(column) if len(column) <= 6 else "see --json"
+                rows.append((f"Local filter gain at {name}, reading {to}", shown))
         rows.append(("Shares of the mean", ", ".join(f"{n} {w:.3g}" for n, w in result.weights.items())))
     title = f"Site {site.name}: {site_size(site)}; method {result.method}, period {seconds(site.period_s)}"
     return Section(title, rows, notes=notes)

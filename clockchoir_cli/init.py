@@ -158,9 +158,8 @@ def _site_text(args: argparse.Namespace) -> Iterator[str]:
     yield _HEAD.format(name=args.name)
     for name, model in zip(names, _spread("--clock-model", args.clock_model, count), strict=True):
         yield _CLOCK.format(name=name, model=model, white_fm=CLOCK_MODELS[model].white_fm)
-    for name, model in zip(
-        receivers, _spread("--status-model", args.status_model or [""], len(receivers)), strict=True
-    ):
+    status_models = _spread("--status-model", args.status_model or [""], len(receivers))
+    for name, model in zip(receivers, status_models, strict=True):
         yield _RECEIVER.format(name=name)
         if model:
             yield (_STATUS + _STATUS_KEYS[model]).format(name=name, model=model)

@@ -10,25 +10,23 @@ PATIENCE_S = 5.0
 """For the broker to take an order, and for a service to confirm it once its epoch has come."""
 
 
-def positive(text: str) -> float:
+def number(text: str) -> float:
+    """NaN, which is in no range, for anything else."""
     try:
-        value = float(text)
+        return float(text)
     except ValueError:
-        value = math.nan
-    if not 0 < value < math.inf:
+        return math.nan
+
+
+def positive(text: str) -> float:
+    if not 0 < (value := number(text)) < math.inf:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0")
     return value
 
 
 def add_settings(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        dest="settings",
-        metavar="KEY=VALUE",
-        help="override a key of the site file, such as tracking.period_s=100; may be repeated",
-    )
+    text = "override a key of the site file, such as tracking.period_s=100; may be repeated"
+    parser.add_argument("--set", action="append", default=[], dest="settings", metavar="KEY=VALUE", help=text)
 
 
 def add_site(parser: argparse.ArgumentParser) -> None:

@@ -14,10 +14,9 @@ from clockchoir.site.tables import Site
 from clockchoir.stability import clock_allan_variance, ensemble_allan_variance
 from clockchoir_cli import report
 from clockchoir_cli.options import make_folder, write_file
-from clockchoir_cli.plots import COLOURS, log_log, new_figure
+from clockchoir_cli.plots import COLOURS, METHOD_COLOURS, draw_curves, finished, new_figure
 from clockchoir_cli.report import run_tables
 from clockchoir_cli.report.digest import Digest, digest
-from clockchoir_cli.report.drawing import METHOD_COLOURS, draw_curves, legend
 from clockchoir_cli.report.page import write_report
 from clockchoir_cli.report.progress import progress
 from clockchoir_cli.report.run_figures import compared_time_error
@@ -68,11 +67,9 @@ def _simulate(method: str, duration_s: float, seed: int | None) -> Digest:
 
 def _free_variances(site: Site, tau_s: Array) -> tuple[dict[str, Array], Array]:
     """Of each free-running clock and of their mean, in closed form."""
-    figures = {
-        name: (clock.noise.white_fm, clock.noise.random_walk_fm) for name, clock in site.clocks.items()
-    }
-    clocks = {name: clock_allan_variance(tau_s, *figure) for name, figure in figures.items()}
-    return dict(clocks), ensemble_allan_variance(tau_s, *np.transpose(list(figures.values())))
+    figures = [(clock.noise.white_fm, clock.noise.random_walk_fm) for clock in site.clocks.values()]
+    clocks = [clock_allan_variance(tau_s, *figure) for figure in figures]
+    return dict(zip(site.clocks, clocks, strict=True)), ensemble_allan_variance(tau_s, *np.transpose(figures))
 
 
 def _mean_against_clocks(site: Site) -> Section:
@@ -96,7 +93,6 @@ def _first_clock(results: dict[str, Digest]) -> Section:
 
 def _variance_figure(title: str, result: Digest) -> tuple[Figure, Axes, Array]:
     figure, axes = new_figure(title, "Averaging time τ (s)", "Allan variance")
-    figure.set_figwidth(9.0)
     return figure, axes, np.geomspace(1, result.mean_adev["mean"].tau_s[-1], 100)
 
 
@@ -109,9 +105,7 @@ def _free_running(result: Digest) -> Figure:
     measured = [*result.free_adev.values(), result.mean_adev["mean"]]
     for curve, colour in zip(measured, [*COLOURS[: len(clocks)], "black"], strict=True):
         draw_curves(axes, [curve], "Simulated", 2, color=colour, linestyle="", marker="o", markersize=3)
-    log_log(axes)
-    legend(figure)
-    return figure
+    return finished(figure)
 
 
 def _steered(title: str, *results: Digest) -> Figure:
@@ -126,9 +120,7 @@ def _steered(title: str, *results: Digest) -> Figure:
     for receiver in site.receivers.values():
         variance = clock_allan_variance(tau_s, receiver.white_fm, receiver.random_walk_fm)
         axes.plot(tau_s, variance, color=COLOURS[4], label="Receivers")
-    log_log(axes)
-    legend(figure)
-    return figure
+    return finished(figure)
 
 
 def _figures(results: dict[str, Digest], starts: dict[str, Digest]) -> Iterator[tuple[str, Figure]]:

@@ -1,10 +1,10 @@
 """The house style for figures. No pyplot: nothing here needs a display or keeps global state."""
 
-import io
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from math import ceil, floor, log10
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -17,6 +17,8 @@ from clockchoir.stability import STATISTICS, Stability
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
+RECEIVER_GREY = "#a8a8a8"
+METHOD_COLOURS = {"h2": COLOURS[0], "edge": COLOURS[1], "off": COLOURS[2], "allan": COLOURS[3]}
 FORMATS = ("png", "svg", "pdf")
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -56,20 +58,43 @@ def new_figure(title: str, x_label: str, y_label: str) -> tuple[Figure, Axes]:
 def stability_figure(title: str, statistic: str = "oadev") -> tuple[Figure, Axes]:
     """Labelled for a statistic. Draw on it, then call `log_log`."""
     kind = STATISTICS[statistic]
-    return new_figure(
-        title, "Averaging time τ (s)", f"{kind.title} ({kind.unit})" if kind.unit else kind.title
-    )
+    label = f"{kind.title} ({kind.unit})" if kind.unit else kind.title
+    return new_figure(title, "Averaging time τ (s)", label)
 
 
-def draw_stability(
-    axes: Axes, result: Stability, label: str | None = None, colour: str | None = None
-) -> None:
+def draw_stability(axes: Axes, result: Stability, label: str | None = None) -> None:
     """A curve with its confidence intervals, if it has any. A zero has no place on a log axis."""
     shown = result.value > 0
     tau_s = result.tau_s[shown]
-    (line,) = axes.plot(tau_s, result.value[shown], marker="o", markersize=3.5, label=label, color=colour)
+    (line,) = axes.plot(tau_s, result.value[shown], marker="o", markersize=3.5, label=label)
     if result.lower is not None and result.upper is not None:
         axes.vlines(tau_s, result.lower[shown], result.upper[shown], color=line.get_color(), linewidth=1.1)
+
+
+def draw_curves(axes: Axes, results: Iterable[Stability], label: str, power: int = 1, **style: Any) -> None:
+    """Several curves under one label. A power of 2 draws variances; a zero has no place on a log axis."""
+    for result in results:
+        if (shown := result.value > 0).any():
+            look: dict[str, Any] = style | ({"marker": "o"} if shown.sum() == 1 else {})
+            axes.plot(result.tau_s[shown], result.value[shown] ** power, label=label, **look)
+
+
+def legend(figure: Figure) -> None:
+    """Beside the axes, where it can hide no data, and with each label once."""
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    if entries:
+        figure.legend(entries.values(), entries.keys(), loc="outside right center", frameon=False)
+
+
+def finished(figure: Figure) -> Figure:
+    """Curves against averaging time, on log axes and with room for their legend."""
+    log_log(figure.axes[0])
+    figure.set_figwidth(9.0)
+    legend(figure)
+    return figure
 
 
 def log_log(axes: Axes) -> None:
@@ -119,16 +144,9 @@ def figure_format(path: Path) -> str:
     return name
 
 
-def figure_bytes(figure: Figure, file_format: str = "png") -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format=file_format)
-    return buffer.getvalue()
-
-
 def save_figure(figure: Figure, path: Path) -> None:
-    content = figure_bytes(figure, figure_format(path))
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(content)
+        figure.savefig(path, format=figure_format(path))
     except OSError as cause:
         raise UnavailableError(f"{path}: cannot be written: {cause.strerror}") from None

@@ -33,10 +33,8 @@ class _Generator(GenerateJsonSchema):
         result, check = super().function_after_schema(schema), schema["function"]["function"]
         if check is _CHECK_NAME:
             result["pattern"] = f"^{NAME_PATTERN}$"
-        elif inspect.isfunction(check) and (
-            choices := inspect.getclosurevars(check).nonlocals.get("choices")
-        ):
-            result["enum"] = list(choices)
+        elif inspect.isfunction(check) and "choices" in (known := inspect.getclosurevars(check).nonlocals):
+            result["enum"] = list(known["choices"])
         return result
 
     def dict_schema(self, schema: core_schema.DictSchema) -> JsonSchemaValue:

@@ -21,11 +21,10 @@ from clockchoir_cli.options import PATIENCE_S, add_site
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_site(parser)
-    parser.add_argument("name", metavar="NAME", help="the clock")
-    parser.add_argument("action", choices=["out", "in"], help="take it out of service, or put it back in")
-    parser.add_argument(
-        "--force", action="store_true", help="take it out even if the others would lose each other, or GNSS"
-    )
+    add = parser.add_argument
+    add("name", metavar="NAME", help="the clock")
+    add("action", choices=["out", "in"], help="take it out of service, or put it back in")
+    add("--force", action="store_true", help="take it out even if the others would lose each other, or GNSS")
 
 
 def harm_of_taking_out(site: Site, name: str, absent: Collection[str]) -> str | None:

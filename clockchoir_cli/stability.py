@@ -10,6 +10,7 @@ import numpy as np
 from clockchoir.errors import DataError
 from clockchoir.records import TIME_UNITS, VALUE_UNITS, ZEROS, Record, read_records
 from clockchoir.stability import SPACINGS, STATISTICS, Stability, measure_stability
+from clockchoir_cli.options import number
 
 _NOISE_NAMES = {
     2: "white PM",
@@ -27,21 +28,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "files", metavar="FILE", nargs="+", type=Path, help="a record; several are joined by time"
     )
     add = parser.add_argument_group("what to compute").add_argument
-    add(
-        "--stat",
-        type=str.lower,
-        choices=STATISTICS,
-        default="oadev",
-        metavar="NAME",
-        help=f"{', '.join(STATISTICS)} (default: oadev)",
-    )
-    add(
-        "--taus",
-        type=_taus,
-        default="octave",
-        metavar="A,B",
-        help="averaging times in seconds, or octave (default) or decade",
-    )
+    names = f"{', '.join(STATISTICS)} (default: oadev)"
+    add("--stat", type=str.lower, choices=STATISTICS, default="oadev", metavar="NAME", help=names)
+    spacings = "averaging times in seconds, or octave (default) or decade"
+    add("--taus", type=_taus, default="octave", metavar="A,B", help=spacings)
     add("--remove-drift", action="store_true", help="first remove the frequency offset and linear drift")
     add("--confidence", type=_share, default=0.683, metavar="P", help="of the intervals (default: 0.683)")
     add("--json", action="store_true", help="print JSON, not a table")
@@ -61,10 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _taus(text: str) -> str | list[float]:
     if text in SPACINGS:
         return text
-    try:
-        taus_s = [float(part) for part in text.replace(",", " ").split()]
-    except ValueError:
-        taus_s = []
+    taus_s = [number(part) for part in text.replace(",", " ").split()]
     if not taus_s or not all(tau_s > 0 for tau_s in taus_s):
         raise argparse.ArgumentTypeError(
             f"{text!r} is not a list of seconds like 1,10,100, nor octave or decade"
@@ -73,12 +60,9 @@ def _taus(text: str) -> str | list[float]:
 
 
 def _share(text: str) -> float:
-    try:
-        if 0 < float(text) < 1:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a number between 0 and 1, such as 0.95")
+    if not 0 < (share := number(text)) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number between 0 and 1, such as 0.95")
+    return share
 
 
 def run(args: argparse.Namespace) -> int:
@@ -117,11 +101,10 @@ def run(args: argparse.Namespace) -> int:
         notes.append(f"no value at {listed} s: the record has no stretch that long")
         print(f"note: {notes[-1]}", file=sys.stderr)
 
-    print(
-        _json(record, result, args.confidence, notes)
-        if args.json
-        else _table(record, result, args.confidence)
-    )
+    if args.json:
+        print(_json(record, result, args.confidence, notes))
+    else:
+        print(_table(record, result, args.confidence))
     if args.plot:
         _plot(args, record, result)
     return 0

@@ -43,19 +43,14 @@ def _not_negative(text: str) -> float:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_site(parser)
-    parser.add_argument("--json", action="store_true", help="print one line of JSON")
-    parser.add_argument("--all", action="store_true", help=f"list everything, and not only the worst {_ROWS}")
-    how = parser.add_mutually_exclusive_group()
-    how.add_argument("--watch", action="store_true", help="show it afresh every second, until Ctrl-C")
-    how.add_argument(
-        "--wait",
-        type=_not_negative,
-        metavar="S",
-        help="exit 0 as soon as the time is locked; give up after S s",
-    )
-    parser.add_argument(
-        "--max-bound", type=positive, metavar="S", help="count the time as locked only within this bound"
-    )
+    add = parser.add_argument
+    add("--json", action="store_true", help="print one line of JSON")
+    add("--all", action="store_true", help=f"list everything, and not only the worst {_ROWS}")
+    how = parser.add_mutually_exclusive_group().add_argument
+    how("--watch", action="store_true", help="show it afresh every second, until Ctrl-C")
+    wait = "exit 0 as soon as the time is locked; give up after S s"
+    how("--wait", type=_not_negative, metavar="S", help=wait)
+    add("--max-bound", type=positive, metavar="S", help="count the time as locked only within this bound")
     parser.epilog = (
         "Exit codes: 0 locked and all is well, 1 locked with something to attend to (0 under --wait), "
         "2 not locked, 3 no live supervisor, 69 no broker."
@@ -193,9 +188,8 @@ class _Viewer:
 
     async def show_for_ever(self) -> None:
         console = Console()
-        live = (
-            Live(console=console, auto_refresh=False) if console.is_terminal and not self._args.json else None
-        )
+        redraws = console.is_terminal and not self._args.json
+        live = Live(console=console, auto_refresh=False) if redraws else None
         with live or contextlib.nullcontext():
             while True:
                 text = self.text(self.look())

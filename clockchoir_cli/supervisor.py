@@ -10,9 +10,7 @@ from clockchoir.site.loading import load_site, require_devices
 from clockchoir_cli.options import add_site
 from supervisor.service import SupervisorService
 
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_site(parser)
+add_arguments = add_site
 
 
 def run(args: argparse.Namespace) -> int:

@@ -4,8 +4,7 @@ from collections.abc import Iterator
 
 from matplotlib.figure import Figure
 
-from clockchoir_cli.plots import log_log, new_figure, stability_figure
-from clockchoir_cli.report.drawing import RECEIVER_GREY, legend
+from clockchoir_cli.plots import RECEIVER_GREY, finished, log_log, new_figure, stability_figure
 from clockchoir_cli.report.forecast import Forecast
 from clockchoir_cli.report.text import offset, seconds
 
@@ -37,10 +36,7 @@ def _stability(result: Forecast, by: str, curves: dict[str, list[float]]) -> Fig
         axes.plot(
             result.tau_s, result.receivers_adev, color=RECEIVER_GREY, zorder=1.5, label="Receivers, as read"
         )
-    log_log(axes)
-    figure.set_figwidth(9.0)
-    legend(figure)
-    return figure
+    return finished(figure)
 
 
 def _time_error(result: Forecast) -> Figure:

@@ -3,12 +3,13 @@
 from base64 import b64encode
 from collections.abc import Iterable, Sequence
 from html import escape
+from io import BytesIO
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
 from clockchoir_cli.options import write_file
-from clockchoir_cli.plots import figure_bytes, house_style
+from clockchoir_cli.plots import house_style
 from clockchoir_cli.report.text import Section
 
 _STYLE = """
@@ -32,7 +33,8 @@ def write_report(
     parts = [_section(section) for section in sections]
     with house_style():
         for stem, figure in figures:
-            write_file(folder / f"{stem}.png", png := figure_bytes(figure))
+            figure.savefig(buffer := BytesIO(), format="png")
+            write_file(folder / f"{stem}.png", png := buffer.getvalue())
             caption = escape(figure.get_suptitle() or figure.axes[0].get_title("left"))
             parts.append(f'<img alt="{caption}" src="data:image/png;base64,{b64encode(png).decode()}">')
     head = '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">\n'

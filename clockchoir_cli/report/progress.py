@@ -21,12 +21,10 @@ def progress(what: str, total: int) -> Iterator[Callable[[int], None]]:
         if now_s - shown_s >= every_s and done > 0:
             shown_s = now_s
             line = f"{what}: {done / total:.0%}, about {(now_s - start_s) * (total / done - 1):.0f} s left"
-            sys.stderr.write(f"\r{line}\x1b[K" if is_terminal else f"{line}\n")
-            sys.stderr.flush()
+            print(f"\r{line}\x1b[K" if is_terminal else f"{line}\n", end="", file=sys.stderr, flush=True)
 
     try:
         yield advance
     finally:
         if is_terminal and shown_s != start_s:
-            sys.stderr.write("\r\x1b[K")
-            sys.stderr.flush()
+            print("\r\x1b[K", end="", file=sys.stderr, flush=True)

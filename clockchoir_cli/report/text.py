@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from clockchoir.site.tables import Site
 
@@ -15,7 +15,7 @@ class Section:
     title: str
     rows: Sequence[Sequence[str]] = ()
     heading: Sequence[str] = ()
-    notes: Sequence[str] = field(default=())
+    notes: Sequence[str] = ()
 
     def __str__(self) -> str:
         rows = [self.heading, *self.rows] if self.heading else self.rows

@@ -48,6 +48,10 @@ class Finding:
     """Those that cannot pass because of it."""
 
 
+def link_finding(fault: Fault, link: Link, symptom: str, fix: str) -> Finding:
+    return Finding(fault, f"link {link.label}", symptom, fix, [link])
+
+
 def expected(link: Link, clock: str) -> int:
     return (clock == link.to) - (clock == link.at)
 
@@ -79,10 +83,8 @@ def is_clear(row: Row) -> bool:
 
 
 def _mean(responses: list[Response]) -> Response:
-    count = len(responses)
-    return Response(
-        sum(r.value for r in responses) / count, math.hypot(*(r.sigma for r in responses)) / count
-    )
+    values, sigmas = zip(*responses, strict=True)
+    return Response(sum(values) / len(values), math.hypot(*sigmas) / len(sigmas))
 
 
 def _listed(names: Collection[str]) -> str:
@@ -150,13 +152,10 @@ class _Case:
         # With one link between them, its own sign is the likelier fault.
         if set(really) != set(really.values()) or len(links) < 2:
             return []
-        fix = "set " + _listed(
-            [f'clocks.{new}.port = "{self._site.clocks[old].port}"' for old, new in really.items()]
-        )
-        twins = [twin for link in links if (twin := self._twin(link))]
-        if len(twins) == len(links) and all(
-            _moves(self._rows[k]) == self._ends(t) for k, t in zip(links, twins, strict=True)
-        ):
+        settings = [f'clocks.{new}.port = "{self._site.clocks[old].port}"' for old, new in really.items()]
+        fix = f"set {_listed(settings)}"
+        twins = {link: twin for link in links if (twin := self._twin(link))}
+        if all(k in twins and _moves(self._rows[k]) == self._ends(twins[k]) for k in links):
             labels = _listed([link.label for link in links])
             fix += f". Swapped ports of the counters {labels} would look the same"
         for link, row in self._rows.items():
@@ -176,12 +175,9 @@ class _Case:
             if any(_is_near(each, 1) or not _is_near(each, gain) for each in gains):
                 continue
             symptom = f"its frequency moves by {gain:+.2f} times its steer"
-            fix = (
-                "check clocks.NAME.model and its firmware, and that nothing else steers it; do not run it so"
-            )
-            findings.append(
-                Finding(Fault.CLOCK_SCALE, f"clock {clock}", symptom, fix.replace("NAME", clock), links)
-            )
+            checks = f"check clocks.{clock}.model and its firmware, and that nothing else steers it"
+            fix = f"{checks}; do not run it so"
+            findings.append(Finding(Fault.CLOCK_SCALE, f"clock {clock}", symptom, fix, links))
             for row in self._rows.values():
                 row[clock] = Response(row[clock].value / gain, row[clock].sigma / abs(gain))
         return findings
@@ -196,12 +192,8 @@ class _Case:
 
     def links(self) -> list[Finding]:
         fix = "check its signals and trigger levels, and the site's noise figures; or use --lengthen 4"
-        findings = [
-            Finding(
-                Fault.TOO_NOISY, f"link {link.label}", "its readings scatter too much to tell", fix, [link]
-            )
-            for link in self._unclear
-        ]
+        symptom = "its readings scatter too much to tell"
+        findings = [link_finding(Fault.TOO_NOISY, link, symptom, fix) for link in self._unclear]
         astray = [k for k, row in self._rows.items() if _moves(row).keys() != self._ends(k).keys()]
         twins = {link: twin for link in astray if _moves(self._rows[link]) and (twin := self._twin(link))}
         if twins and twins.keys() == set(twins.values()):
@@ -224,35 +216,33 @@ class _Case:
         return Finding(Fault.SWAPPED_PORTS, subject, symptom, fix, list(twins))
 
     def _astray(self, link: Link) -> Finding:
-        subject, moves = f"link {link.label}", _moves(self._rows[link])
+        moves = _moves(self._rows[link])
         if moves:
             symptom = f"it follows {_listed(moves)}, but should measure {link.to} against {link.at}"
             fix = f"check which signals reach its inputs, {self._key(link)}.port, and the clocks' ports"
-            return Finding(Fault.WRONG_CLOCKS, subject, symptom, fix, [link])
+            return link_finding(Fault.WRONG_CLOCKS, link, symptom, fix)
         fix = f"check that its inputs carry {link.at} and {link.to}, and not one signal twice"
         if link.lines or link.dmtd:
             fix += f"; and {self._key(link)}.{'lines.column and scale' if link.lines else 'dmtd.carrier_hz'}"
         if unproven := [clock for clock in self._ends(link) if not self._column(clock)]:
             fix += f". If all is right, then {_listed(unproven)} may ignore steering"
-        return Finding(Fault.NO_RESPONSE, subject, "no step moves it", fix, [link])
+        return link_finding(Fault.NO_RESPONSE, link, "no step moves it", fix)
 
     def _misscaled(self, link: Link) -> Finding | None:
         gains = {clock: self._gain(link, clock) for clock in self._ends(link)}
         if all(_is_near(gain, 1) for gain in gains.values()):
             return None
-        subject, gain = f"link {link.label}", _mean(list(gains.values()))
+        gain = _mean(list(gains.values()))
         if not all(_is_near(each, gain.value) for each in gains.values()):
-            symptom = _listed(
-                [f"{each.value:+.2f} times the step of {clock}" for clock, each in gains.items()]
-            )
+            shown = [f"{each.value:+.2f} times the step of {clock}" for clock, each in gains.items()]
             fix = "check both clocks' other links, and that each input has one clean signal"
-            return Finding(Fault.SCALE, subject, f"it shows {symptom}", fix, [link])
+            return link_finding(Fault.SCALE, link, f"it shows {_listed(shown)}", fix)
         if _is_near(gain, -1):
-            return Finding(Fault.REVERSED, subject, "it moves the wrong way", self._sign_fix(link), [link])
+            return link_finding(Fault.REVERSED, link, "it moves the wrong way", self._sign_fix(link))
         fix = self._scale_fix(link, abs(gain.value))
         if gain.value < 0:
             fix += f". Also {self._sign_fix(link)}"
-        return Finding(Fault.SCALE, subject, f"it shows {gain.value:+.3g} times each step", fix, [link])
+        return link_finding(Fault.SCALE, link, f"it shows {gain.value:+.3g} times each step", fix)
 
     def _key(self, link: Link) -> str:
         return f"links[{self._site.links.index(link)}]"
@@ -270,12 +260,8 @@ class _Case:
                 side = "above" if link.dmtd.offset_oscillator == "below" else "below"
                 fix = f'set {key}.dmtd.offset_oscillator = "{side}" if that is where it lies; if not, {fix}'
         if all(len(self._links_of(clock)) == 1 for clock in self._ends(link)):
-            other = (
-                "Swapped ports of the two clocks"
-                if link.to in self._clocks
-                else "A clock that steers backwards"
-            )
-            fix += f". {other} would look the same"
+            swap, backwards = "Swapped ports of the two clocks", "A clock that steers backwards"
+            fix += f". {swap if link.to in self._clocks else backwards} would look the same"
         return fix
 
     def _scale_fix(self, link: Link, gain: float) -> str:

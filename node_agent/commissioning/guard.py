@@ -26,9 +26,8 @@ def holding_locks(folder: Path, names: Iterable[str]) -> Iterator[None]:
     with contextlib.ExitStack() as files:
         for name in names:
             try:
-                fcntl.flock(
-                    files.enter_context((folder / f"{name}.lock").open()), fcntl.LOCK_EX | fcntl.LOCK_NB
-                )
+                file = files.enter_context((folder / f"{name}.lock").open())
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
                 raise UnavailableError(
                     f"agent {name}, or another commissioning, runs on this host (see {folder}); {_REMEDY}"
@@ -43,7 +42,7 @@ class AgentWatch:
 
     def __init__(self, site: Site, broker: BrokerLink) -> None:
         self._site, self._broker, self._timebase = site, broker, Timebase(site)
-        self._heard: asyncio.Future[str] = asyncio.get_running_loop().create_future()
+        self._heard: asyncio.Queue[str] = asyncio.Queue()
         topics = Topics(site.name)
         for name in site.clocks:
             broker.subscribe(topics.estimate(name), Estimate, partial(self._hear, name))
@@ -55,8 +54,8 @@ class AgentWatch:
             age_s = self._timebase.now_s() - message.time_s
             if not message.online or abs(age_s) > 3 * max(STATUS_EVERY_S, self._site.interval_s):
                 return
-        if not self._heard.done():
-            self._heard.set_result(name)
+        if self._heard.empty():
+            self._heard.put_nowait(name)
 
     async def listen(self) -> bool:
         """For long enough to hear an agent. False if there is no broker."""
@@ -71,5 +70,5 @@ class AgentWatch:
 
     async def objection(self) -> NoReturn:
         """Raises as soon as an agent is heard."""
-        name = await self._heard
+        name = await self._heard.get()
         raise UnavailableError(f"agent {name} is running, as heard on {self._site.mqtt.url}; {_REMEDY}")

@@ -6,7 +6,7 @@ from typing import Protocol
 
 from clockchoir.site.links import Link
 from clockchoir.site.tables import Site
-from node_agent.commissioning.diagnosis import Fault, Finding, Row, diagnose, expected, is_clear
+from node_agent.commissioning.diagnosis import Fault, Finding, Row, diagnose, expected, is_clear, link_finding
 from node_agent.commissioning.estimation import PATTERN, SHORTEST_S, Plan, Response, plan, response
 from node_agent.commissioning.messages import MAX_RECORD_S, Answer, Device, Task, Trend
 from node_agent.commissioning.stepped_clock import Say
@@ -66,9 +66,7 @@ async def commission(site: Site, ask: Ask, say: Say, lengthen: float = 1.0) -> O
             rows = {link: row | {name: column[link]} for link, row in rows.items() if link in column}
     explained = [link for finding in findings for link in finding.links]
     findings += [
-        Finding(
-            Fault.NO_READINGS, f"link {k.label}", "its readings stopped", "check its cables and power", [k]
-        )
+        link_finding(Fault.NO_READINGS, k, "its readings stopped", "check its cables and power")
         for k in site.links
         if k not in rows and k not in explained
     ]
