@@ -39,8 +39,7 @@ class _SocketErrors(logging.Logger):
 
     def handle(self, record: logging.LogRecord) -> None:
         for argument in record.args or ():
-            if isinstance(argument, ssl.SSLError) and "ALERT" in (argument.reason or ""):
-                self.alert = _alert(argument)
+            self.alert = _alert(argument) or self.alert
 
 
 class _Insides(NamedTuple):
@@ -165,8 +164,9 @@ def _abandon(client: aiomqtt.Client) -> None:
             outcome.exception()
 
 
-def _alert(error: ssl.SSLError) -> str:
-    return error.reason.partition("ALERT_")[2].replace("_", " ").lower()
+def _alert(error: object) -> str:
+    reason = error.reason if isinstance(error, ssl.SSLError) else None
+    return (reason or "").partition("ALERT_")[2].replace("_", " ").lower()
 
 
 def _explain(error: Exception, alert: str, mqtt: Mqtt, name: str, credentials: Credentials) -> str:
@@ -184,8 +184,7 @@ def _explain(error: Exception, alert: str, mqtt: Mqtt, name: str, credentials: C
         if mqtt.login == "none":
             return "it takes no anonymous clients; set mqtt.login, as docs/security.md describes"
         return f"it refused the {mqtt.login} of {name}; copy the current one here, or reload the broker"
-    if isinstance(cause, ssl.SSLError) and "ALERT" in (cause.reason or ""):
-        alert = _alert(cause)
+    alert = _alert(cause) or alert
     if alert or (mqtt.uses_tls and isinstance(error, _HungUpError)):
         # The alert is often lost, as the broker resets the connection straight after it.
         why = f" ({alert})" if alert else ""

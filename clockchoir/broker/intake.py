@@ -57,9 +57,8 @@ class Intake:
         is_oversized = len(payload) > self._max_bytes
         if is_oversized:
             self._counts["oversized_messages"] += 1
-        if not self._any.spend(
-            1 + len(payload) / (_UNPARSED_BYTES if is_oversized else _PARSED_BYTES), now_s
-        ):
+        cost = 1 + len(payload) / (_UNPARSED_BYTES if is_oversized else _PARSED_BYTES)
+        if not self._any.spend(cost, now_s):
             raise FloodError
         # An empty one only clears a retained message.
         if is_oversized or not payload:

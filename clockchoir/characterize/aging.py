@@ -61,9 +61,7 @@ def estimate_aging(search: Search, devices: list[str], walks: dict[str, Interval
                 for index, value, width in zip(members, covariance @ pull[members], widths, strict=True):
                     aging = Aging(float(value * unit), float(width * unit), is_absolute)
                     options = aging, found.get(clocks[index], aging)
-                    found[clocks[index]] = min(
-                        options, key=lambda each: (not each.is_absolute, each.half_width)
-                    )
+                    found[clocks[index]] = min(options, key=lambda a: (not a.is_absolute, a.half_width))
     return found
 
 

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import median_filter
 
-from clockchoir.characterize.free_running import FreeLink, Indices
+from clockchoir.characterize.free_running import FreeLink
 from clockchoir.model import Array
+from clockchoir.records.series import Integers
 from clockchoir.site.links import Link
 
 LEAST_READINGS = 32
@@ -25,7 +26,7 @@ _LONGEST_DMTD_GAP_S = 300.0
 @dataclass(frozen=True, eq=False)
 class Span:
     link: Link
-    epochs: Indices
+    epochs: Integers
     offsets_s: Array
 
 
@@ -73,25 +74,24 @@ def _scatter(values: Array) -> float:
     return scatter
 
 
-def _unwrapped_s(epochs: Indices, offsets_s: Array, cycle_s: float) -> Array:
+def _unwrapped_s(epochs: Integers, offsets_s: Array, cycle_s: float) -> Array:
     gaps, changes_s = np.diff(epochs), np.diff(offsets_s)
     rate_s = np.median((changes_s - cycle_s * np.rint(changes_s / cycle_s)) / gaps)
     cycles = np.cumsum(np.rint((changes_s - rate_s * gaps) / cycle_s))
     return np.asarray(offsets_s - cycle_s * np.concatenate([[0.0], cycles]))
 
 
-def _surprises_s(epochs: Indices, offsets_s: Array) -> Array:
+def _surprises_s(epochs: Integers, offsets_s: Array) -> Array:
     """Each change of phase, less what the frequency around it explains."""
     gaps, changes_s = np.diff(epochs), np.diff(offsets_s)
     size = min(_RATE_BLOCK, len(gaps))
     count = len(gaps) // size
     rates_s = np.median((changes_s / gaps)[: count * size].reshape(count, size), axis=1)
-    return np.asarray(
-        changes_s - gaps * np.interp(np.arange(len(gaps)), (np.arange(count) + 0.5) * size, rates_s)
-    )
+    usual_s = np.interp(np.arange(len(gaps)), (np.arange(count) + 0.5) * size, rates_s)
+    return np.asarray(changes_s - gaps * usual_s)
 
 
-def _outliers(epochs: Indices, offsets_s: Array, least_s: float) -> np.ndarray:
+def _outliers(epochs: Integers, offsets_s: Array, least_s: float) -> np.ndarray:
     surprises_s = _surprises_s(epochs, offsets_s)
     level_s = np.concatenate([[0.0], np.cumsum(surprises_s)])
     # A median follows a step, so a step is not taken for outliers.
@@ -99,7 +99,7 @@ def _outliers(epochs: Indices, offsets_s: Array, least_s: float) -> np.ndarray:
     return np.asarray(np.abs(misses_s) > _SIGMAS * max(_scatter(surprises_s), least_s))
 
 
-def _near_steps(epochs: Indices, offsets_s: Array, least_s: float) -> np.ndarray:
+def _near_steps(epochs: Integers, offsets_s: Array, least_s: float) -> np.ndarray:
     """The readings around each step of phase or frequency: first sudden ones, then ever smaller ones."""
     surprises_s, gaps = _surprises_s(epochs, offsets_s), np.diff(epochs)
     spreads = np.sqrt(gaps + 2 * gaps * (gaps - 1.0) / _RATE_BLOCK)

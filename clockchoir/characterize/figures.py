@@ -74,7 +74,8 @@ def characterize(site: Site, free_links: list[FreeLink]) -> Characterization:
             "locked and recorded; record for some hours at least, and give every agent's files"
         )
     judge = _Judge(_fit(site, bands, devices, pairs))
-    aging = estimate_aging(judge.search, devices, judge.intervals("walk"))
+    walks = {str(name): interval for (kind, name), interval in judge.intervals.items() if kind == "walk"}
+    aging = estimate_aging(judge.search, devices, walks)
     return Characterization(
         readings * site.interval_s,
         {name: judge.clock(name) | {"aging_per_day": _aging_figure(aging.get(name))} for name in site.clocks},
@@ -100,19 +101,17 @@ def _fit(site: Site, bands: list[Half], devices: list[str], pairs: list[tuple[st
     for name in [name for name in best.model.devices if name in site.receivers and ladder_s]:
         others = {other: list(times_s) for other, times_s in best.model.quick_times_s.items()}
         fullest = search(others | {name: ladder_s})
-        if fullest.best.at.deviance < best.best.at.deviance - _QUICK_GAIN:
+        if fullest.best.deviance < best.best.deviance - _QUICK_GAIN:
             shorter = [search(others | {name: ladder_s[:count]}) for count in range(1, len(ladder_s))]
             best = min(
                 [*shorter, fullest],
-                key=lambda each: each.best.at.deviance + _GAIN_EACH * len(each.model.quick_times_s[name]),
+                key=lambda each: each.best.deviance + _GAIN_EACH * len(each.model.quick_times_s[name]),
             )
     return best
 
 
 def _figure(variance: Interval, unit: float, why_not: str) -> Figure:
-    best, low, high = (
-        math.sqrt(max(0.0, each) / unit) for each in (variance.best, variance.low, variance.high)
-    )
+    best, low, high = (math.sqrt(max(0.0, each) / unit) for each in variance)
     if 0 < high <= _WIDEST_RATIO * low:
         return Figure(best, low, high)
     return Figure(None, low or None, high if high < math.inf else None, why_not)
@@ -137,12 +136,9 @@ def _stated(figure: Figure) -> str:
 class _Judge:
     def __init__(self, search: Search) -> None:
         self.model, self.search, self._site = search.model, search, search.model.site
-        self._intervals = {
+        self.intervals = {
             key: search.total([index]) for key, index in self.model.index.items() if key[0] != "quick"
         }
-
-    def intervals(self, kind: Kind) -> dict[str, Interval]:
-        return {str(owner): interval for (its, owner), interval in self._intervals.items() if its == kind}
 
     def clock(self, name: str) -> Figures:
         t = self._site.interval_s
@@ -152,9 +148,9 @@ class _Judge:
         }
 
     def _clock_figure(self, kind: Kind, name: str, unit: float) -> Figure:
-        if (kind, name) not in self._intervals:
+        if (kind, name) not in self.intervals:
             return _UNREAD
-        figure = _figure(self._intervals[kind, name], unit, _TOO_SHORT)
+        figure = _figure(self.intervals[kind, name], unit, _TOO_SHORT)
         if figure.value is not None:
             return figure
         others = [k.to if k.at == name else k.at for k in self.model.links if name in (k.at, k.to)]
@@ -171,7 +167,7 @@ class _Judge:
         remedy = "record for longer, or add a steadier clock"
         if is_pair:
             remedy = "add a third clock or a receiver" if is_clock else "add a clock"
-        if _figure(self._intervals[key], unit, "").value is not None:
+        if _figure(self.intervals[key], unit, "").value is not None:
             return f"{name} cannot be told apart from {whose}; {remedy}" if kind == "white" else None
         both = _figure(self.search.total([self.model.index[kind, name], self.model.index[key]]), unit, "")
         if both.value is None:
@@ -182,12 +178,12 @@ class _Judge:
         return f"{name} cannot be told apart from {whose}: {found}; {remedy}"
 
     def receiver(self, name: str) -> Figures:
-        if ("jitter", name) not in self._intervals:
+        if ("jitter", name) not in self.intervals:
             return dict.fromkeys(("jitter_s", "wander_s", "wander_time_s"), _UNREAD)
         return {"jitter_s": self._jitter(name), **self._wander(name)}
 
     def _jitter(self, name: str) -> Figure:
-        total = self._intervals["jitter", name]
+        total = self.intervals["jitter", name]
         link, *more = (link for link in self.model.links if link.to == name)
         if more:
             return _figure(total, 1, "it is lost in the noise of the counters and clocks; record for longer")
@@ -201,16 +197,15 @@ class _Judge:
     def _wander(self, name: str) -> Figures:
         index, t = self.model.index, self._site.interval_s
         slow = self.search.wander_variance(index["wander", name], index["decay", name])
-        growth, decay = _figure(self._intervals["wander", name], t, ""), self._intervals["decay", name]
+        growth, decay = _figure(self.intervals["wander", name], t, ""), self.intervals["decay", name]
         shortest_s, longest_s = t / decay.high or None, t / decay.low if decay.low else None
         size, remarks = _figure(slow, 1, ""), []
         is_shown = size.value and shortest_s and longest_s and longest_s <= _WIDEST_RATIO**2 * shortest_s
         if not is_shown and growth.value is None:
             remarks.append("no slow wander stands out from the clocks' noise; record for longer")
         elif not is_shown and growth.value:
-            time_s = max(
-                shortest_s or t, min(self._site.receivers[name].wander_time_s, longest_s or math.inf)
-            )
+            stated_s = self._site.receivers[name].wander_time_s
+            time_s = max(shortest_s or t, min(stated_s, longest_s or math.inf))
             remarks.append(
                 "the record is too short to tell its size from its time; record for longer. It shows that "
                 f"size * sqrt(2 / time) is {_stated(growth)}, "
@@ -221,9 +216,7 @@ class _Judge:
         if times_s := self.model.quick_times_s.get(name):
             # A site file has room for one wander. With the whole size in it, the bound stays wide enough.
             quick = self.search.total([index["quick", (name, time_s)] for time_s in times_s])
-            size = _figure(
-                Interval(slow.best + quick.best, slow.low + quick.low, slow.high + quick.high), 1, ""
-            )
+            size = _figure(Interval(*(a + b for a, b in zip(slow, quick, strict=True))), 1, "")
             remarks.append(
                 f"Besides the slow wander, this includes {math.sqrt(quick.best):.2g} s of quicker wander"
             )
@@ -235,21 +228,18 @@ class _Judge:
         }
 
     def link(self, link: Link) -> Figure:
-        if interval := self._intervals.get(("link", (link.at, link.to))):
-            return _figure(
-                interval,
-                1,
-                "it is lost in the noise of the clocks or other counters; keep the counter's own figure",
-            )
+        if interval := self.intervals.get(("link", (link.at, link.to))):
+            why = "it is lost in the noise of the clocks or other counters; keep the counter's own figure"
+            return _figure(interval, 1, why)
         if link not in self.model.links:
             return _UNREAD
-        total = self._intervals["jitter", link.to].high
+        total = self.intervals["jitter", link.to].high
         why = f"it cannot be told apart from the jitter of {link.to}, so {link.rms_noise_s:g} is assumed"
         return Figure(None, None, math.sqrt(total) if total < math.inf else None, why)
 
     def misfits(self) -> Iterator[str]:
         """Names, for each link, the octave in which the fitted model is furthest from its record."""
-        model, excess = self.model, self.search.best.at.excess
+        model, excess = self.model, self.search.best.excess
         octaves = np.rint(np.log2(np.pi / np.arcsin(np.sqrt(model.sharpness) / 2))).astype(int)
         sums: dict[str, np.ndarray] = {}
         for band, half in enumerate(model.half_of):

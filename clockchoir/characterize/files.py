@@ -214,9 +214,8 @@ class _Reader:
         if text.count(",") != count * (len(self._header) - 1) or "\0" in text:
             raise ValueError
         filled = text.replace(",,", ",nan,").replace(",,", ",nan,").replace(",\n", ",nan\n")
-        return _checked(
-            np.loadtxt(filled.split("\n"), delimiter=",", usecols=columns, comments=None, ndmin=2)
-        )
+        rows = np.loadtxt(filled.split("\n"), delimiter=",", usecols=columns, comments=None, ndmin=2)
+        return _checked(rows)
 
     def _by_line(self, text: str, columns: list[int], first: int) -> Array:
         *lines, unended = text.split("\n")

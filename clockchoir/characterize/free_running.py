@@ -5,17 +5,15 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
 from clockchoir.characterize.files import Columns, read_agents
 from clockchoir.errors import DataError
 from clockchoir.model import Array
+from clockchoir.records.series import Integers
 from clockchoir.site.links import Link
 from clockchoir.site.tables import Site
 
 MAX_LINKS = 32
-
-Indices = NDArray[np.int64]
 
 
 @dataclass(frozen=True)
@@ -23,9 +21,9 @@ class FreeLink:
     """One link's readings with all steering removed. They may still wrap, jump and hold outliers."""
 
     link: Link
-    epochs: Indices
+    epochs: Integers
     offsets_s: Array
-    breaks: Sequence[int] | Indices = ()
+    breaks: Sequence[int] | Integers = ()
     """The readings whose phase is known not to follow on from the one before."""
 
 
@@ -78,7 +76,7 @@ def _free_link(link: Link, near: Columns, far: Columns | None, interval_s: float
     return FreeLink(link, epochs.astype(np.int64), offsets_s, breaks)
 
 
-def _steered_s(agent: Columns, epochs: Array, ages: Array) -> tuple[Array, Indices]:
+def _steered_s(agent: Columns, epochs: Array, ages: Array) -> tuple[Array, Integers]:
     """The phase that steering had added `ages` epochs earlier, or NaN; and which unbroken run that is in."""
     recorded, locked = agent["epoch"], agent["locked"] > 0
     runs = np.cumsum((np.diff(agent["era"], prepend=0) != 0) | (np.diff(locked, prepend=False) != 0))

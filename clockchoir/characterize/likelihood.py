@@ -26,6 +26,8 @@ Kind = Literal["white", "walk", "jitter", "wander", "decay", "quick", "link"]
 
 @dataclass(frozen=True)
 class Evaluation:
+    values: Array
+    """Of the unknowns."""
     deviance: float
     """-2 log likelihood, apart from a constant."""
     gradient: Array
@@ -144,8 +146,8 @@ class Likelihood:
         weight, log_sizes = _inverse(covariance)
         trend_covariances, trend_log_sizes = _inverse(np.add.reduceat(trend * weight, self._firsts))
         cross = self._cross[:, :, None]
-        trends = trend_covariances @ np.add.reduceat(weight @ cross, self._firsts)
-        fitted = trends[self.half_of]
+        trends = (trend_covariances @ np.add.reduceat(weight @ cross, self._firsts))[:, :, 0]
+        fitted = trends[self.half_of, :, None]
         residual = self._scatter - cross * fitted.mT - fitted * cross.mT + trend * fitted * fitted.mT
         deviance = self.count @ log_sizes + trend_log_sizes.sum() + np.sum(weight * residual)
 
@@ -158,7 +160,7 @@ class Likelihood:
         overlap = (loading.mT @ weighted) * (weighted.mT @ expected @ weighted)
         curvature = np.einsum("bp,bpq,bq->pq", shapes, overlap[:, self._sources][:, :, self._sources], shapes)
         excess = np.diagonal(residual + spent, 0, 1, 2) / np.diagonal(count * covariance, 0, 1, 2)
-        return Evaluation(float(deviance), gradient, curvature, trends[:, :, 0], trend_covariances, excess)
+        return Evaluation(values, float(deviance), gradient, curvature, trends, trend_covariances, excess)
 
 
 def _inverse(matrices: Array) -> tuple[Array, Array]:

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,14 +18,7 @@ _DECAY_STRIDE = 3.0
 _RIDGE = 1e-9
 
 
-@dataclass(frozen=True)
-class Point:
-    values: Array
-    at: Evaluation
-
-
-@dataclass(frozen=True)
-class Interval:
+class Interval(NamedTuple):
     best: float
     low: float
     """0 if the record allows the least that the model does."""
@@ -46,7 +39,7 @@ class Search:
             for guess in np.geomspace(model.least[decay], model.most[decay], 7):
                 values = self.best.values.copy()
                 values[decay] = guess
-                self.best = min(self.best, self._descend(values), key=lambda point: point.at.deviance)
+                self.best = min(self.best, self._descend(values), key=lambda point: point.deviance)
 
     def total(self, indices: Sequence[int]) -> Interval:
         """Of one unknown, or the sum of several."""
@@ -82,7 +75,7 @@ class Search:
 
     def _reach(self, direction: Array) -> float:
         """A first guess at the interval's half width."""
-        scales, matrix = _scaled(self.best.at.curvature)
+        scales, matrix = _scaled(self.best.curvature)
         free = (self.best.values > self.model.least) | (direction != 0)
         scaled = (direction / scales)[free]
         return SIGMAS * math.sqrt(2 * scaled @ np.linalg.solve(matrix[np.ix_(free, free)], scaled))
@@ -128,23 +121,23 @@ class Search:
                 point = self._descend(start, pin(start, size))
             except np.linalg.LinAlgError:
                 continue
-            sigmas = math.sqrt(max(0.0, point.at.deviance - self.best.at.deviance))
+            sigmas = math.sqrt(max(0.0, point.deviance - self.best.deviance))
             result = min(result, (sigmas, point.values), key=lambda each: each[0])
             if sigmas < SIGMAS - 0.02:
                 break
         return result
 
-    def _descend(self, values: Array, pinned: Array | None = None) -> Point:
+    def _descend(self, values: Array, pinned: Array | None = None) -> Evaluation:
         """Fisher scoring within the bounds."""
         model = self.model
-        point = Point(values, model.evaluate(values))
+        point = model.evaluate(values)
         for _ in range(_MOST_STEPS):
-            values, at = point.values, point.at
+            values = point.values
             least, most, decays = model.least.copy(), model.most.copy(), model.decays
             least[decays] = np.maximum(least[decays], values[decays] / _DECAY_STRIDE)
             most[decays] = np.minimum(most[decays], values[decays] * _DECAY_STRIDE)
-            step = _bounded_step(at, least - values, most - values, pinned)
-            gain = -float(at.gradient @ step)
+            step = _bounded_step(point, least - values, most - values, pinned)
+            gain = -float(point.gradient @ step)
             if gain < _SETTLED:
                 break
             for share in (1, 0.5, 0.2, 0.05, 0.01, 1e-3):
@@ -153,8 +146,8 @@ class Search:
                     there = model.evaluate(trial)
                 except np.linalg.LinAlgError:
                     continue
-                if there.deviance < at.deviance - 0.1 * share * min(gain, 1.0):
-                    point = Point(trial, there)
+                if there.deviance < point.deviance - 0.1 * share * min(gain, 1.0):
+                    point = there
                     break
             else:
                 break

@@ -12,9 +12,9 @@ import numpy as np
 from scipy.fft import dct
 
 from clockchoir.characterize.cleaning import LEAST_READINGS
-from clockchoir.characterize.free_running import Indices
 from clockchoir.characterize.tiling import TIERS, Tile
 from clockchoir.model import Array
+from clockchoir.records.series import Integers
 
 _BANDS_PER_OCTAVE = 3
 
@@ -97,13 +97,12 @@ def halves(tile: Tile, devices: list[str], links: list[tuple[str, str]]) -> list
                 sums = (len(trend), values @ values.T, values @ trend, trend @ trend)
                 rows.append([*(worth * each for each in sums), *(shape[band].mean() for shape in shapes)])
         if rows:
-            result.append(
-                Half(tile, is_even, size, loading, 2 * fits[2], *map(np.array, zip(*rows, strict=True)))
-            )
+            columns = map(np.array, zip(*rows, strict=True))
+            result.append(Half(tile, is_even, size, loading, 2 * fits[2], *columns))
     return result
 
 
-def _common_readings(tile: Tile) -> tuple[Indices, Array]:
+def _common_readings(tile: Tile) -> tuple[Integers, Array]:
     """Every link loses the epochs that any lacks, so that all pass through the same filling of gaps."""
     readings = np.zeros(tile.stop - tile.start, np.int16)
     for span in tile.spans:
@@ -113,7 +112,7 @@ def _common_readings(tile: Tile) -> tuple[Indices, Array]:
     return epochs, np.array([span.offsets_s[np.searchsorted(span.epochs, epochs)] for span in tile.spans])
 
 
-def _gap_response(gaps: Indices, omega: Array) -> tuple[Array, Array]:
+def _gap_response(gaps: Integers, omega: Array) -> tuple[Array, Array]:
     """What straight lines across the gaps do to the spectra of white phase noise and of white FM."""
     if gaps.max() == 1:
         return np.ones(len(omega)), np.ones(len(omega))

@@ -38,7 +38,6 @@ def receivers_variance(model: EnsembleModel, tau_s: float) -> float:
 
 class ClosedLoop:
     def __init__(self, model: EnsembleModel, gain: tuple[float, float], *, paper_filter: bool) -> None:
-        self._model = model
         self._interval_s, self._period = model.site.interval_s, model.site.period_epochs
         size = _ERROR + len(model.a)
         filter_gain: Array

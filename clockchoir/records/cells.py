@@ -78,9 +78,8 @@ class Dialect:
         try:
             self.number(cell)
         except ValueError:
-            if (date := _DATE.match(cell)) and re.fullmatch(
-                r"[\d\s:.,T_Z+-]*(UTC|GMT|[AP]M)?", cell[date.end() :]
-            ):
+            date = _DATE.match(cell)
+            if date and re.fullmatch(r"[\d\s:.,T_Z+-]*(UTC|GMT|[AP]M)?", cell[date.end() :]):
                 return Kind.DATE
             return Kind.CLOCK if _CLOCK.fullmatch(cell) else Kind.TEXT
         return Kind.NUMBER

@@ -90,7 +90,7 @@ def _find_time(layout: Layout) -> int | None:
     for kind in (Kind.DATE, Kind.CLOCK):
         if kind in layout.kinds:
             return layout.kinds.index(kind)
-    numeric = [i for i, kind in enumerate(layout.kinds) if kind in _NUMERIC and _is_used(layout, i)]
+    numeric = _value_columns(layout, ())
     for index, name in enumerate(layout.names):
         stem, unit = split_name(name)
         is_named = _TIME_NAME.fullmatch(stem) or "mjd" in stem or (unit == "day" and not stem)
@@ -108,11 +108,6 @@ def _find_time(layout: Layout) -> int | None:
     return first if _INDEX_NAME.fullmatch(layout.name(first).lower()) or _advances(layout, first) else None
 
 
-def _is_used(layout: Layout, index: int) -> bool:
-    """A delimiter at the end of each line makes an empty column with no name."""
-    return layout.kinds[index] is not Kind.MISSING or bool(layout.name(index))
-
-
 def _advances(layout: Layout, index: int) -> bool:
     """Mostly in one direction, so that a few bad rows are reported, and faster than any clock's phase."""
     cells = [row[index] for row in layout.rows if layout.dialect.kind(row[index]) is Kind.NUMBER]
@@ -126,9 +121,9 @@ def _advances(layout: Layout, index: int) -> bool:
 
 
 def _value_columns(layout: Layout, time: tuple[int, ...]) -> list[int]:
-    return [
-        i for i, kind in enumerate(layout.kinds) if kind in _NUMERIC and i not in time and _is_used(layout, i)
-    ]
+    """A delimiter at the end of each line makes an empty column with no name, which is left out."""
+    numeric = [i for i, kind in enumerate(layout.kinds) if kind in _NUMERIC and i not in time]
+    return [i for i in numeric if layout.kinds[i] is not Kind.MISSING or layout.name(i)]
 
 
 def _only_value(path: Path, layout: Layout, time: tuple[int, ...]) -> int:

@@ -102,9 +102,8 @@ def _rounded(value: float, digits: int) -> float:
 
 def _refined(steps_s: Floats, rough_s: float, blur_s: float) -> float:
     """The mean of the steps near `rough_s`, or the round number that their jitter cannot tell from it."""
-    is_near = (steps_s > 0.5 * rough_s - blur_s) & (
-        steps_s < 1.5 * rough_s + 1.01 * blur_s * (blur_s > rough_s / 4)
-    )
+    longest_s = 1.5 * rough_s + 1.01 * blur_s * (blur_s > rough_s / 4)
+    is_near = (steps_s > 0.5 * rough_s - blur_s) & (steps_s < longest_s)
     near = steps_s[is_near]
     mean_s = float(near.mean())
     # Within a run of neighbours the jitter cancels, except at the ends.
@@ -144,6 +143,5 @@ def _agrees(steps_s: Floats, places: Integers, step_s: float, blur_s: float) -> 
     single = steps_s[np.diff(places) == 1]
     if not len(single):
         return False
-    return bool(
-        abs(single.mean() - step_s) <= 0.01 * step_s + (blur_s + 3 * single.std()) / len(single) ** 0.5
-    )
+    doubt_s = (blur_s + 3 * single.std()) / len(single) ** 0.5
+    return bool(abs(single.mean() - step_s) <= 0.01 * step_s + doubt_s)

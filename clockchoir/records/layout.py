@@ -141,11 +141,8 @@ def _first_row(rows: list[list[str]], shapes: list[list[Kind]]) -> int | None:
     # A damaged row under the header must be reported, not taken for the header.
     if first >= 2 and len(rows[first - 2]) == len(rows[first - 1]) == width:
         header, row = (" ".join(rows[index]) for index in (first - 2, first - 1))
-        if (
-            _LONG_FRACTION.search(row)
-            and not re.search(r"\D[:=]|\d\.\d", header)
-            and not re.search(r"\D[:=]", row)
-        ):
+        is_title = re.search(r"\D[:=]|\d\.\d", header) or re.search(r"\D[:=]", row)
+        if _LONG_FRACTION.search(row) and not is_title:
             return first - 1
     return first
 

@@ -1,6 +1,6 @@
 """From files to one record: evenly spaced, in SI units, with NaN in its gaps."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from math import inf
@@ -61,7 +61,15 @@ def read_records(
     Columns are header names or count from 1; `time_column="none"` ignores the times. `frequency=False`
     refuses a record of frequency. Raises UsageError for a bad argument and DataError for a bad file.
     """
-    unit = _checked_arguments(paths, unit, interval_s, nominal_hz, time_unit, zeros)
+    if not paths:
+        raise UsageError("name at least one file")
+    unit = unit and (spelled_unit(unit) or unit)
+    _check_choice("unit", unit, VALUE_UNITS)
+    _check_choice("time unit", time_unit, TIME_UNITS)
+    _check_choice("meaning of zeros", zeros, ZEROS)
+    for what, number in (("interval", interval_s), ("nominal frequency", nominal_hz)):
+        if number is not None and not 1e-15 < number < inf:
+            raise UsageError(f"the {what} is {number:g}; it must be a positive number")
     if nominal_hz is not None:
         frequency = True
     if unit and frequency and VALUE_UNITS[unit].quantity is Quantity.PHASE:
@@ -87,29 +95,9 @@ def read_records(
     return Record(values, float(interval_s), bool(parts[0].is_frequency), tuple(dict.fromkeys(notes)))
 
 
-def _checked_arguments(
-    paths: Sequence[Path],
-    unit: str | None,
-    interval_s: float | None,
-    nominal_hz: float | None,
-    time_unit: str | None,
-    zeros: str | None,
-) -> str | None:
-    """The unit in our spelling."""
-    if not paths:
-        raise UsageError("name at least one file")
-    unit = unit and (spelled_unit(unit) or unit)
-    for what, given, choices in (
-        ("unit", unit, VALUE_UNITS),
-        ("time unit", time_unit, TIME_UNITS),
-        ("meaning of zeros", zeros, ZEROS),
-    ):
-        if given is not None and given not in choices:
-            raise UsageError(f"unknown {what} {given!r}; choose from {', '.join(choices)}")
-    for what, number in (("interval", interval_s), ("nominal frequency", nominal_hz)):
-        if number is not None and not 1e-15 < number < inf:
-            raise UsageError(f"the {what} is {number:g}; it must be a positive number")
-    return unit
+def _check_choice(what: str, given: str | None, choices: Collection[str]) -> None:
+    if given is not None and given not in choices:
+        raise UsageError(f"unknown {what} {given!r}; choose from {', '.join(choices)}")
 
 
 def _numbered(column: str | int | None) -> str | int | None:
@@ -217,11 +205,8 @@ def _scale(series: Series, unit: str | None, nominal_hz: float | None, notes: li
             f"{series.path}: the readings are up to {size:.0%} away from the nominal {nominal_hz:g} Hz"
         )
     elif size > 2 and not name:
-        taken = (
-            "fractional frequency; for hertz, give --nominal"
-            if series.is_frequency
-            else "seconds; see --unit"
-        )
+        as_frequency = "fractional frequency; for hertz, give --nominal"
+        taken = as_frequency if series.is_frequency else "seconds; see --unit"
         notes.append(f"{series.path}: values as large as {size:.3g} were taken as {taken}")
 
 

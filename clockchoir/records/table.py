@@ -5,7 +5,7 @@ can name the line at fault.
 """
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from math import isinf, isnan, nan
 from pathlib import Path
@@ -24,6 +24,7 @@ _Rows = tuple[Floats, Floats, Integers]  # values, times, line numbers
 _ROW_END = "\0"
 _START_OF_NUMBER = re.compile(r"[-+]?\d*[.,]?\d*([eE][-+]?)?")
 _RECENT_ROWS = 200
+_TIME_PARSERS = {Kind.DATE: date_s, Kind.TEXT: date_s, Kind.CLOCK: clock_s}
 
 
 def read_table(path: Path, blocks: Iterable[str], layout: Layout, columns: Columns) -> Series:
@@ -60,12 +61,7 @@ class _Reader:
         self._titles = {line.strip() for line in layout.heading}
         self._next_line = len(layout.heading) + 1
         self._recent: list[str] = []  # the latest value cells
-        parsers: dict[Kind, Callable[[str], float]] = {
-            Kind.DATE: date_s,
-            Kind.TEXT: date_s,
-            Kind.CLOCK: clock_s,
-        }
-        self._parse_time = parsers.get(layout.kinds[columns.time[0]]) if columns.time else None
+        self._parse_time = _TIME_PARSERS.get(layout.kinds[columns.time[0]]) if columns.time else None
         self.unit: str | None = None
         self.blanks: list[int] = []
         self.cut: list[int] = []
@@ -165,19 +161,15 @@ class _Reader:
         cell = cells[self._columns.value]
         if self._columns.value < self._width - 1 or not re.fullmatch(r"[-+\d.,eE]+", cell):
             return False
-        recent = [
-            each.strip().lower() for each in self._recent if self._dialect.kind(each.strip()) is Kind.NUMBER
-        ]
+        recent = [each for each in map(str.strip, self._recent) if self._dialect.kind(each) is Kind.NUMBER]
         if self._dialect.kind(cell) is not Kind.NUMBER:
             return bool(_START_OF_NUMBER.fullmatch(cell))
         lengths = {len(each.lstrip("+-")) for each in recent}
         if len(recent) >= 20 and len(lengths) == 1 and len(cell.lstrip("+-")) < min(lengths):
             return self._dialect.number(cell) != 0
         largest = max((abs(self._dialect.number(each)) for each in recent), default=0.0)
-        return (
-            sum("e-" in each for each in recent) > len(recent) / 2
-            and abs(self._dialect.number(cell)) > 1e4 * largest
-        )
+        mostly_small = sum("e-" in each.lower() for each in recent) > len(recent) / 2
+        return mostly_small and abs(self._dialect.number(cell)) > 1e4 * largest
 
     def _parse(self, cells: list[str]) -> tuple[float, float]:
         columns = self._columns

@@ -20,14 +20,12 @@ class Unit:
 
 
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12, "fs": 1e-15}
-VALUE_UNITS = {
-    **{name: Unit(Quantity.PHASE, scale) for name, scale in _SECONDS.items()},
-    **{
-        name: Unit(Quantity.FRACTION, scale)
-        for name, scale in {"ppm": 1e-6, "ppb": 1e-9, "ppt": 1e-12}.items()
-    },
-    **{name: Unit(Quantity.HERTZ, scale) for name, scale in {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6}.items()},
+_SCALES = {
+    Quantity.PHASE: _SECONDS,
+    Quantity.FRACTION: {"ppm": 1e-6, "ppb": 1e-9, "ppt": 1e-12},
+    Quantity.HERTZ: {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6},
 }
+VALUE_UNITS = {name: Unit(kind, scale) for kind, units in _SCALES.items() for name, scale in units.items()}
 DURATIONS_S = {**_SECONDS, "min": 60.0, "h": 3600.0, "day": DAY_S}
 # What a time column may count.
 TIME_UNITS = ("s", "ms", "us", "ns", "min", "h", "day", "mjd", "sample")
