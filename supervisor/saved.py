@@ -1,6 +1,6 @@
 """What the supervisor keeps across a restart."""
 
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict
 
@@ -46,3 +46,10 @@ class SavedSupervisor(BaseModel):
             and list(self.receivers.items()) == [(name, rx.offset_s) for name, rx in site.receivers.items()]
             and [len(self.state), *map(len, self.covariance)] == [states] * (states + 1)
         )
+
+    def redated(self, epochs: int, interval_s: float) -> Self:
+        """The same moment, for a host whose epochs have jumped by so many."""
+        dates = {key: getattr(self, key) for key in ("epoch", "standoff_epoch", "start_epoch", "young_epoch")}
+        marks = {name: mark._replace(epoch=mark.epoch + epochs) for name, mark in self.marks.items()}
+        moved = {key: epoch + epochs for key, epoch in dates.items() if epoch is not None}
+        return self.model_copy(update=moved | {"marks": marks, "plan": self.plan.redated(epochs)})

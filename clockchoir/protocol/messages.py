@@ -5,7 +5,7 @@ old reader would misunderstand.
 """
 
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, with_config
 
@@ -71,6 +71,21 @@ class ReceiverReading:
     free_offset_s: Seconds
 
 
+class Origin(_Part):
+    """How an era joins on to the clock's past."""
+
+    unbroken_epoch: Epoch
+    """Since then the clock has kept its lock, and its pulse has not been moved."""
+    epoch: Epoch
+    """When `steered_s` was zero."""
+    steer: Frequency
+    """That the clock was found at, and so has had since the last agent stopped."""
+    before_s: Seconds
+    """The phase that steering added from `unbroken_epoch` to `epoch`, going by the saved state."""
+    saved_epoch: Epoch
+    """Of that state. What the last agent did after it is not known."""
+
+
 class Estimate(Message):
     """What an agent publishes after each epoch, for the next."""
 
@@ -102,6 +117,8 @@ class Estimate(Message):
     receivers: dict[Label, ReceiverReading]
     good_links: int
     jumped_links: int
+    origin: Origin | None = None
+    """Without it, a new era counts as a break."""
 
     @property
     def settled(self) -> bool:
@@ -127,6 +144,11 @@ class Plan(_Part):
     def hold_at(self, epoch: int) -> float:
         return self.hold + self.drift_per_epoch * (epoch - self.epoch)
 
+    def redated(self, epochs: int) -> Self:
+        return self.model_copy(
+            update={"epoch": self.epoch + epochs, "until_epoch": self.until_epoch + epochs}
+        )
+
 
 class Broadcast(Message):
     """What the supervisor publishes each epoch, for the next. Its plan changes once a period."""
@@ -148,6 +170,11 @@ class Broadcast(Message):
     """The ensemble's estimated lead over GNSS time."""
     frequency_error: Frequency | None
     bound_s: Annotated[float, Field(ge=0)]
+
+    def redated(self, epochs: int) -> Self:
+        """Its orders were for clocks as they stood before, so they lapse."""
+        dates = {"epoch": self.epoch + epochs, "plan": self.plan.redated(epochs)}
+        return self.model_copy(update=dates | {"detached": {}, "align_epoch": None})
 
 
 def timescale_of(estimate: Estimate, detached: dict[str, int]) -> int | None:

@@ -17,7 +17,7 @@ class NodeMode(StrEnum):
     TRACKING = "tracking"
     """A full member."""
     HOLDOVER = "holdover"
-    """Cut off, and holding its long-term frequency."""
+    """Cut off from the ensemble, alone or with others, and holding its long-term frequency."""
     EXCLUDED = "excluded"
     """Found faulty."""
     OUT_OF_SERVICE = "out_of_service"
@@ -61,8 +61,8 @@ NODE_TRANSITIONS: Mapping[NodeMode, set[NodeMode]] = {
     _N.ACQUIRING: {_N.FOLLOWING, _N.TRACKING, _N.HOLDOVER, *_SETBACKS},
     _N.FOLLOWING: {_N.TRACKING, _N.ACQUIRING, _N.HOLDOVER, *_SETBACKS},
     _N.TRACKING: {_N.ACQUIRING, _N.HOLDOVER, *_SETBACKS},
-    _N.HOLDOVER: {_N.ACQUIRING, _N.TRACKING, *_SETBACKS},
-    _N.EXCLUDED: {_N.ACQUIRING, _N.FOLLOWING, *_SETBACKS},
+    _N.HOLDOVER: {_N.ACQUIRING, _N.FOLLOWING, _N.TRACKING, *_SETBACKS},
+    _N.EXCLUDED: {_N.ACQUIRING, _N.FOLLOWING, _N.HOLDOVER, *_SETBACKS},
     _N.OUT_OF_SERVICE: {_N.ACQUIRING, *_SETBACKS},
 }
 ENSEMBLE_TRANSITIONS: Mapping[EnsembleMode, set[EnsembleMode]] = {

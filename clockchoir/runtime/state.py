@@ -8,6 +8,7 @@ from typing import Generic, TypeVar
 from pydantic import BaseModel, ValidationError
 
 SAVE_EVERY_EPOCHS = 60
+_LATEST_FORMAT = 2
 _MAX_BYTES = 16_000_000
 
 Saved = TypeVar("Saved", bound=BaseModel)
@@ -63,6 +64,6 @@ def _fault(data: bytes) -> str:
         return "is damaged"
     return (
         f"has format {version}, from a later release"
-        if isinstance(version, int) and version > 1
+        if isinstance(version, int) and version > _LATEST_FORMAT
         else "is damaged"
     )

@@ -13,14 +13,16 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from clockchoir import tuning
+from clockchoir.model import clamp
 from clockchoir.protocol.journal import Journal
-from clockchoir.protocol.messages import Broadcast, Estimate, ReceiverReading
+from clockchoir.protocol.messages import MAX_SECONDS, Broadcast, Estimate, ReceiverReading
 from clockchoir.protocol.modes import LinkState, NodeMode
 from clockchoir.protocol.senders import Senders
 from clockchoir.site.graph import Graph
 from node_agent.control.alignment import Alignment
 from node_agent.control.correction import Correction
 from node_agent.control.fitness import Fitness
+from node_agent.control.history import History
 from node_agent.control.law import SyncLaw
 from node_agent.control.links import Links, Reading, ReceiverLinks
 from node_agent.control.membership import Membership
@@ -55,6 +57,7 @@ class NodeCore:
         self.steering = Steering(site.clocks[name], site.interval_s, epoch)
         self._law = SyncLaw(graph, name, list(self.neighbours.by_name), self.steering.limit)
         self._retreat = Retreat()
+        self._history = History(site.interval_s)
         self._alignment = Alignment(site, name, epoch, journal)
 
     def begin(self, epoch: int) -> float | None:
@@ -77,7 +80,11 @@ class NodeCore:
         if self._retreat.begins(epoch, self.fitness.miswired, views.values()):
             law.restart(epoch, self._retreat.safe_steer - correction.hold_at(epoch))
         wanted = self._wanted_steer(epoch, total)
-        return self.steering.command(wanted) if self.fitness.may_steer(membership.mode) else None
+        return self.command(wanted) if self.fitness.may_steer(membership.mode) else None
+
+    def command(self, wanted: float) -> float:
+        """A clock restarts at zero, so one that witnesses GNSS time is never left there."""
+        return self.steering.command(wanted, never_zero=self.membership.settled and bool(self.site.receivers))
 
     def _wanted_steer(self, epoch: int, total: float) -> float:
         company, law = self.membership.company, self._law
@@ -132,6 +139,7 @@ class NodeCore:
             receivers=receivers,
             good_links=len(company.partners),
             jumped_links=company.jumped_links,
+            origin=self._history.origin,
         )
         self.neighbours.tell(estimate)
         return estimate
@@ -153,6 +161,9 @@ class NodeCore:
         if not self._law.has_hold:
             self._law.rest_at(steer - self._correction.total)
             self._retreat.start_from(steer)
+        if not self._history.origin:
+            self.steering.begin_from(math.ceil(at_epochs), steer)
+            self._history.find(self.steering.epoch, locked=locked, steer=steer)
         if restarted or (self.fitness.locked and not locked):
             cause = "was power-cycled" if restarted else "lost its lock"
             self.journal.note(f"the clock {cause}", warning=True)
@@ -170,6 +181,7 @@ class NodeCore:
     def _begin_era(self, *, frequency_lost: bool) -> None:
         self.era += 1
         self.steering.forget_phase()
+        self._history.note_break(self.steering.epoch)
         self.links.forget(frequency=frequency_lost)
         self.neighbours.forget()
         self._receivers.forget()
@@ -194,10 +206,12 @@ class NodeCore:
 
     def save(self, device: str) -> SavedNode | None:
         """None until there is something worth keeping."""
-        if not self.membership.settled:
+        origin, steering = self._history.origin, self.steering
+        if not (origin and self.membership.settled):
             return None
+        ahead_s = steering.steer * (steering.epoch - self.journal.epoch) * self.site.interval_s
         return SavedNode(
-            version=1,
+            version=2,
             clock=self.name,
             device=device,
             time_s=max(0.0, self.journal.epoch * self.site.interval_s),
@@ -206,6 +220,8 @@ class NodeCore:
             correction=self._correction.total,
             broadcast=self._correction.broadcast,
             links=self.links.learnt(),
+            unbroken_epoch=origin.unbroken_epoch,
+            steered_s=clamp(origin.before_s + steering.phase_s - ahead_s, MAX_SECONDS),
         )
 
     def restore(self, saved: SavedNode, device: str) -> bool:
@@ -216,6 +232,7 @@ class NodeCore:
             return False
         self._law.rest_at(saved.hold_steer)
         if 0 <= away_s < tuning.MAX_SAVED_AGE_S and saved.epoch * interval_s == saved.time_s:
+            self._history.restore(saved)
             self.links.restore(saved.links, away_s)
             self._correction.restore(saved.broadcast, saved.correction)
         else:

@@ -150,11 +150,23 @@ class Membership:
             self.leave(NodeMode.ACQUIRING, "its neighbours settled without it")
         elif not is_founder or self._has_come_to_rest():
             self.role = Role.MEMBER
-            until = broadcast.plan.until_epoch if broadcast else self.joined_epoch + tuning.SETTLE_EPOCHS // 2
-            if in_touch or (not self._neighbours and epoch < until):
-                self.machine.go(NodeMode.TRACKING, "keeping the ensemble's time")
+            if self._neighbours:
+                is_checked = in_touch
+            elif broadcast:
+                is_checked = epoch - broadcast.epoch <= STALE_EPOCHS
+            else:
+                is_checked = epoch < self.joined_epoch + tuning.SETTLE_EPOCHS // 2
+            if is_checked:
+                self._claim(NodeMode.TRACKING, "keeping the ensemble's time")
             else:
                 self.machine.go(NodeMode.HOLDOVER, self._isolation())
+
+    def _claim(self, mode: NodeMode, reason: str) -> None:
+        """The supervisor's bound is for one timescale, so a clock that keeps another must not claim it."""
+        if self._favoured is None or self._favoured == self.timescale:
+            self.machine.go(mode, reason)
+        else:
+            self.machine.go(NodeMode.HOLDOVER, "it keeps a time that the supervisor does not vouch for")
 
     def _is_to_blame(self, jumped: list[View]) -> bool:
         """All of its links jumped, and each clock at their other ends has a better account."""
@@ -223,11 +235,11 @@ class Membership:
                 return leader
             self.join(epoch, timescale, Role.FOLLOWER)
         self.depth = min(leader.theirs.depth + 1, MAX_DEPTH)
-        self.machine.go(NodeMode.FOLLOWING, f"following {leader.name} while its frequency is learnt")
+        self._claim(NodeMode.FOLLOWING, f"following {leader.name} while its frequency is learnt")
         if self.depth > 1 or leader.learnt_s < self._probation_s(epoch - timescale, leader.name):
             return leader
         self.role, self.depth = Role.MEMBER, 0
-        self.machine.go(NodeMode.TRACKING, "keeping the ensemble's time")
+        self._claim(NodeMode.TRACKING, "keeping the ensemble's time")
         return None
 
     def _probation_s(self, age_epochs: int, leader: str) -> float:

@@ -1,16 +1,17 @@
 """What an agent keeps across a restart."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from clockchoir.protocol.messages import Broadcast, Epoch, Frequency
+from clockchoir.protocol.messages import Broadcast, Epoch, Frequency, Seconds
 
 
 class SavedNode(BaseModel):
     model_config = ConfigDict(strict=True, allow_inf_nan=False)
 
-    version: Literal[1]
+    version: Literal[1, 2]
+    """Format 1 lacks `unbroken_epoch` and `steered_s`."""
     clock: str
     device: str
     """The identity of the clock that all this was learnt from."""
@@ -21,3 +22,18 @@ class SavedNode(BaseModel):
     broadcast: Broadcast | None
     links: dict[str, tuple[Frequency, float]]
     """Free-running frequency to each neighbour, and the seconds of record behind it."""
+    unbroken_epoch: Epoch | None = None
+    steered_s: Seconds = 0.0
+    """The phase that steering added from `unbroken_epoch` to `epoch`."""
+
+    def redated(self, epochs: int, interval_s: float) -> Self:
+        """The same moment, for a host whose epochs have jumped by so many."""
+        epoch, unbroken_epoch = self.epoch + epochs, self.unbroken_epoch
+        return self.model_copy(
+            update={
+                "epoch": epoch,
+                "time_s": max(0.0, epoch * interval_s),
+                "broadcast": self.broadcast and self.broadcast.redated(epochs),
+                "unbroken_epoch": None if unbroken_epoch is None else unbroken_epoch + epochs,
+            }
+        )

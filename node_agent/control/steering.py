@@ -37,6 +37,11 @@ class Steering:
         self.advance(epoch)
         self.at_epoch = Steered(self.phase_s, self.steer)
 
+    def begin_from(self, epoch: int, steer: float) -> None:
+        """The clock is found at that steer, and the phase counts from that epoch."""
+        self.epoch, self.steer = max(epoch, self.epoch), steer
+        self.forget_phase()
+
     def forget_phase(self) -> None:
         self.phase_s, self.at_epoch = 0.0, Steered(0.0, self.steer)
 
@@ -48,7 +53,7 @@ class Steering:
         self.phase_s += (steer - self.steer) * (self.epoch - at_epochs) * self._interval_s
         self.steer = steer
 
-    def command(self, wanted: float) -> float:
+    def command(self, wanted: float, *, never_zero: bool = False) -> float:
         """The nearest steer that the clock may be sent. What rounding loses goes into the next."""
         if not math.isfinite(wanted):
             return self.steer
@@ -58,6 +63,8 @@ class Steering:
         if abs(target - self.steer) > self._max_change:
             target = self.steer + clamp(target - self.steer, self._max_change)
         steps = round(target / self.step)
+        if never_zero and not steps:
+            steps = 1 if target > 0 else -1
         self._remainder = target - steps * self.step
         # A clock found beyond the limit is brought back at the allowed rate, not at once.
         most = math.floor(max(self.limit, abs(target)) / self.step + 1e-6)

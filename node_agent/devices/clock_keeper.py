@@ -54,7 +54,7 @@ class ClockKeeper(PortKeeper[Clock]):
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_PARKING_S):
                 while self.state and self.state.locked:
-                    steer = core.steering.command(core.parking_steer)
+                    steer = core.command(core.parking_steer)
                     self.order(core.journal.epoch, steer)
                     await self._is_done.wait()
                     target = min(max(core.parking_steer, -core.steering.limit), core.steering.limit)

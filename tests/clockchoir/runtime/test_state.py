@@ -109,7 +109,7 @@ def test_a_site_resumes_with_what_it_had_learnt_and_suspected(saved):
         ("", "is damaged"),
         (AGENT[:100], "is damaged"),
         (re.sub(r'(?<="hold_steer":)[^,]+', "NaN", AGENT), "is damaged"),
-        (AGENT.replace('"version":1', '"version":2', 1), "from a later release"),
+        (AGENT.replace('"version":1', '"version":99', 1), "from a later release"),
     ],
     ids=["empty", "cut", "nan", "later"],
 )
