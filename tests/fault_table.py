@@ -42,6 +42,7 @@ ROWS = [
     Row("agent_crash", {"target": "a", "duration_s": 300}, 10, "clock a is not heard"),
     Row("agent_crash", {"target": "b"}, 10, "clock b is not heard", heals=False),
     Row("supervisor_crash", {"duration_s": 300}, 10, "restarted from saved state"),
+    Row("host_stall", {"target": "b", "duration_s": 300}, 10, "clock b is not heard"),
     Row("counter_outage", {"target": "a-b"}, 10),
     Row("counter_outage", {"target": "a", "duration_s": 300}, 10, "receiver ga is silent"),
     Row("outliers", {"share": 0.1, "size_s": 1e-6}, 10),
@@ -83,7 +84,7 @@ def play(row, site, seed, start_s, duration_s, without=None):
 
 
 def healthy_columns(row, site):
-    hits_a_clock = row.kind.startswith(("clock", "agent", "broker"))
+    hits_a_clock = row.kind.startswith(("clock", "agent", "broker", "host"))
     return [
         n for n, name in enumerate(SITES[site].clocks) if not hits_a_clock or name != row.keys.get("target")
     ]

@@ -21,7 +21,7 @@ class LeadIn:
         engine = CoresEngine(scenario(self._site, duration_s, self._seed, faults))
         self._take_over(engine)
         run = engine.run()
-        for name in ("clocks", "free", "receivers", "mode", "bound_s"):
+        for name in ("clocks", "free", "receivers", "mode", "bound_s", "clock_modes"):
             getattr(run, name)[: self._epochs] = getattr(self._run, name)
         return run
 
@@ -29,8 +29,8 @@ class LeadIn:
         """The engine keeps its own world and faults, and gets a copy of all that the services have done."""
         engine._unsteered_readings_s(engine._world.draw(self._epochs))
         copies = {}
-        for name in ("epoch", "events", "supervisor", "_retained"):
+        for name in ("epoch", "events", "supervisor", "_retained", "_listened_epochs"):
             setattr(engine, name, copy.deepcopy(getattr(self._engine, name), copies))
         for station, ours in zip(engine.stations.values(), self._engine.stations.values(), strict=True):
-            for name in ("core", "steer", "steered_s"):
+            for name in ("core", "steer", "steered_s", "is_open", "was_found"):
                 setattr(station, name, copy.deepcopy(getattr(ours, name), copies))

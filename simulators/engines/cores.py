@@ -1,4 +1,8 @@
-"""The `cores` engine: the services' own cores and messages, stepped in virtual time."""
+"""The `cores` engine: the services' own cores and messages, stepped in virtual time.
+
+It calls the cores as the services do. An agent polls its clock when it opens the port, and then each epoch
+begins, steers, acknowledges and polls. A supervisor listens before it speaks.
+"""
 
 import gc
 import math
@@ -13,10 +17,11 @@ from clockchoir.protocol.journal import Event
 from clockchoir.protocol.messages import UNKNOWN_BOUND_S, Broadcast, Estimate
 from clockchoir.runtime.state import SAVE_EVERY_EPOCHS
 from clockchoir.site.graph import Graph
+from clockchoir.site.tables import Site
 from node_agent.control.core import NodeCore
 from node_agent.control.links import Reading
 from node_agent.control.saved import SavedNode
-from simulators.engines.network import Network, Parcel
+from simulators.engines.network import Backlog, Network, Parcel
 from simulators.engines.settled import settle_node, settle_supervisor
 from simulators.world.noise import stream
 from simulators.world.phases import Block, World
@@ -28,6 +33,9 @@ from supervisor.saved import SavedSupervisor
 _BLOCK_VALUES = 6000
 _IDEAL_WARM_UP_S = 55.0
 _MAX_EVENTS = 10_000
+LISTEN_EPOCHS = 6  # As the supervisor's service does, in case another is at work.
+DOWN = "down"
+"""The mode of a service that has crashed or is stalled."""
 
 Progress = Callable[[int], None]
 """Told how many epochs are done."""
@@ -60,6 +68,10 @@ class _Station:
         self.steer = self.steered_s = 0.0
         self.is_on = True
         self.was_restarted = False
+        self.is_open = self.was_found = False
+        """Whether the present agent has the clock's port open, and whether it ever had."""
+        self.is_stalled = False
+        self.stalls = [fault for fault in scenario.faults("host_stall") if fault.hits(name)]
         self.lock_time_s = 0.0
         self.crashes = [fault for fault in scenario.faults("agent_crash") if fault.hits(name)]
         self.power_cuts = [fault for fault in scenario.faults("clock_power_cycle") if fault.hits(name)]
@@ -69,8 +81,30 @@ class _Station:
         )
         self.links: list[tuple[int, str, _Station | None, float, int]] = []
 
+    def begin(self, core: NodeCore, epoch: int, time_s: float) -> None:
+        if self.is_on and not self.is_open:
+            # A new agent cannot know of a power cycle from before it found the clock.
+            self.was_restarted &= self.was_found
+            self.is_open = self.was_found = True
+            self._poll(core, epoch, time_s)
+        steer = core.begin(epoch)
+        if not self.is_on:
+            self.is_open = False
+            return
+        if steer is not None:
+            self.steer = steer
+            core.acknowledge(steer, steer, epoch)
+        self._poll(core, epoch, time_s)
+
+    def _poll(self, core: NodeCore, epoch: int, time_s: float) -> None:
+        locked = time_s >= self.lock_time_s
+        core.clock_reports(epoch, locked=locked, steer=self.steer, restarted=self.was_restarted)
+        self.was_restarted = False
+
 
 class CoresEngine:
+    """To act as an operator, call `run_until`, then a core or `reconfigure`, and then `run`."""
+
     def __init__(self, scenario: Scenario) -> None:
         scenario.refuse_receiver_switches()
         self._scenario = scenario
@@ -85,6 +119,13 @@ class CoresEngine:
         self._outliers = [(f, stream(scenario.truth.seed, f.stream)) for f in scenario.faults("outliers")]
         self.supervisor: SupervisorCore | None = None
         self._supervisor_crashes = scenario.faults("supervisor_crash")
+        self._supervisor_stalls = [f for f in scenario.faults("host_stall") if f.hits("supervisor")]
+        self._is_supervisor_stalled = False
+        self._listened_epochs = 0
+        self._backlogs: dict[str, Backlog] = {}
+        """Of the services that are stalled, or have just woken."""
+        self._waking = stream(scenario.truth.seed, "waking")
+        self._run: Run | None = None
         self._saved: SavedSupervisor | None = None
         self._retained: Broadcast | None = None
         self.epoch = 0
@@ -96,25 +137,38 @@ class CoresEngine:
             self._start_settled()
 
     def run(self, progress: Progress | None = None) -> Run:
+        """Runs what is left of the scenario, and returns all of it."""
+        return self.run_until(math.inf, progress)
+
+    def run_until(self, time_s: float, progress: Progress | None = None) -> Run:
+        """Stops before the first epoch at or after that time, and returns the run from its start."""
+        last = math.ceil(min(self._scenario.epochs, time_s / self.site.interval_s - 1e-9))
+        self._run = run = self._run or self._blank_run()
+        while self.epoch < last:
+            rows = slice(self.epoch, min(last, self.epoch + max(50, _BLOCK_VALUES // len(self.stations))))
+            with _no_collection():
+                for name, values in self.advance(rows.stop - rows.start).arrays().items():
+                    getattr(run, name)[rows] = values
+            if progress:
+                progress(self.epoch)
+        return run.first(self.epoch)
+
+    def _blank_run(self) -> Run:
         epochs, site = self._scenario.epochs, self.site
         clocks, free = np.empty((2, epochs, len(site.clocks)))
         run = Run(np.arange(epochs) * site.interval_s, clocks, free, np.empty((epochs, len(site.receivers))))
         run.mode, run.bound_s, run.events = np.empty(epochs, "U12"), np.empty(epochs), self.events
-        while self.epoch < epochs:
-            rows = slice(self.epoch, min(epochs, self.epoch + max(50, _BLOCK_VALUES // len(site.clocks))))
-            with _no_collection():
-                block, run.clocks[rows], run.mode[rows], run.bound_s[rows] = self.advance(
-                    rows.stop - rows.start
-                )
-            run.free[rows], run.receivers[rows] = block.free_s, block.receivers_s
-            if progress:
-                progress(self.epoch)
+        run.clock_modes = np.empty(clocks.shape, "U14")
         return run
 
-    def advance(self, count: int) -> tuple[Block, Array, list[str], list[float]]:
-        """Runs that many epochs. Returns the world, the steered phases, the mode and the bound."""
-        block = self._world.draw(count)
-        steered_s, modes, bounds_s = [], [], []
+    def reconfigure(self, site: Site) -> None:
+        """Services that start from now on read this site file. Its devices and links must be the same."""
+        self._graph, self._design = Graph(site), design_site(site)
+
+    def advance(self, count: int) -> Run:
+        """Runs that many epochs, and returns only their rows, which `run` will then lack."""
+        block, stations = self._world.draw(count), list(self.stations.values())
+        steered_s, modes, bounds_s, clock_modes = [], [], [], []
         for time_s, links_s, free_s, receivers_s in zip(
             block.time_s.tolist(),
             self._unsteered_readings_s(block).tolist(),
@@ -124,16 +178,23 @@ class CoresEngine:
         ):
             if self._scenario.truth.faults:
                 self._start_or_stop(time_s)
-            steered_s.append([station.steered_s for station in self.stations.values()])
-            modes.append(self.supervisor.planner.machine.mode.value if self.supervisor else "down")
-            bounds_s.append(
-                min(self.supervisor.bound.bound_s, UNKNOWN_BOUND_S) if self.supervisor else math.nan
-            )
+            for station in stations:
+                steered_s.append(station.steered_s)
+                clock_modes.append(
+                    station.core.membership.mode if station.core and not station.is_stalled else DOWN
+                )
+            supervisor = None if self._is_supervisor_stalled else self.supervisor
+            modes.append(supervisor.planner.machine.mode if supervisor else DOWN)
+            bounds_s.append(min(supervisor.bound.bound_s, UNKNOWN_BOUND_S) if supervisor else math.nan)
             self._step(time_s, links_s, free_s, receivers_s)
-        for core in [*(station.core for station in self.stations.values()), self.supervisor]:
+        for core in [*(station.core for station in stations), self.supervisor]:
             self._keep_events(core)
         self.events.sort(key=lambda event: event.epoch)
-        return block, block.free_s + steered_s, modes, bounds_s
+        shape = block.free_s.shape
+        run = Run(block.time_s, block.free_s + np.reshape(steered_s, shape), block.free_s, block.receivers_s)
+        run.mode, run.bound_s = np.array(modes, "U12"), np.array(bounds_s)
+        run.clock_modes = np.array(clock_modes, "U14").reshape(shape)
+        return run
 
     def _unsteered_readings_s(self, block: Block) -> Array:
         """NaN where a counter gives nothing."""
@@ -160,23 +221,18 @@ class CoresEngine:
     ) -> None:
         epoch, interval_s, network = self.epoch, self.site.interval_s, self._network
         network.advance(time_s)
+        if self._backlogs:
+            self._catch_up()
         for station in self.stations.values():
-            if core := station.core:
-                if station.is_on:
-                    locked = time_s >= station.lock_time_s
-                    core.clock_reports(
-                        epoch, locked=locked, steer=station.steer, restarted=station.was_restarted
-                    )
-                    station.was_restarted = False
-                steer = core.begin(epoch)
-                if steer is not None and station.is_on:
-                    station.steer = steer
-                    core.acknowledge(steer, steer, epoch)
+            if station.core and not station.is_stalled:
+                station.begin(station.core, epoch, time_s)
 
         network.advance(time_s + interval_s / 2)
+        if self._backlogs:
+            self._catch_up()
         aligning: list[_Station] = []
         for station in self.stations.values():
-            if core := station.core:
+            if (core := station.core) and not station.is_stalled:
                 readings = self._read(station, links_s) if station.is_on else {}
                 estimate, align = core.finish(epoch, readings)
                 aligning += [station] * align
@@ -195,14 +251,35 @@ class CoresEngine:
                 station.core.aligned(not math.isnan(pulse_s))
 
         network.advance(time_s + interval_s * 3 / 4)
-        if self.supervisor and (broadcast := self.supervisor.step(epoch)):
-            self._retained = broadcast
-            network.send("supervisor", self.stations, broadcast)
-            if self.on_broadcast:
-                self.on_broadcast(self.supervisor, broadcast)
-            if self._supervisor_crashes and not epoch % SAVE_EVERY_EPOCHS:
-                self._saved = self.supervisor.save() or self._saved
+        if self.supervisor and not self._is_supervisor_stalled:
+            self._supervise(self.supervisor)
+        if self._backlogs:
+            self._catch_up(wholly=True)
         self.epoch += 1
+
+    def _supervise(self, core: SupervisorCore) -> None:
+        if self._listened_epochs <= LISTEN_EPOCHS:
+            self._listened_epochs += self._network.is_connected("supervisor")
+            core.journal.epoch = self.epoch
+        if self._listened_epochs > LISTEN_EPOCHS and (broadcast := core.step(self.epoch)):
+            self._retained = broadcast
+            self._network.send("supervisor", self.stations, broadcast)
+            if self.on_broadcast:
+                self.on_broadcast(core, broadcast)
+        if self._supervisor_crashes and not self.epoch % SAVE_EVERY_EPOCHS:
+            self._saved = core.save() or self._saved
+
+    def _catch_up(self, *, wholly: bool = False) -> None:
+        """A service that wakes reads its socket in order, and its overdue tick may cut in anywhere."""
+        for name, backlog in list(self._backlogs.items()):
+            if self._is_supervisor_stalled if name == "supervisor" else self.stations[name].is_stalled:
+                continue
+            # None of it, all of it or a part, each as likely.
+            share = 1.0 if wholly else min(1.0, max(0.0, self._waking.uniform(-1, 2)))
+            for parcel in backlog.take(share):
+                self._hand_over(name, parcel)
+            if share == 1:
+                del self._backlogs[name]
 
     def _read(self, station: _Station, links_s: list[float]) -> dict[str, Reading]:
         readings = {}
@@ -213,6 +290,12 @@ class CoresEngine:
         return readings
 
     def _deliver(self, listener: str, parcel: Parcel) -> None:
+        if listener in self._backlogs:
+            self._backlogs[listener].add(parcel)
+        else:
+            self._hand_over(listener, parcel)
+
+    def _hand_over(self, listener: str, parcel: Parcel) -> None:
         if isinstance(parcel, Broadcast):
             if node := self.stations[listener].core:
                 node.hear_broadcast(parcel, self.epoch)
@@ -220,34 +303,51 @@ class CoresEngine:
             core.hear(parcel, self.epoch)
 
     def _start_or_stop(self, time_s: float) -> None:
+        era = round(time_s * 1000)
         for station in self.stations.values():
             is_on = not _is_active(station.power_cuts, time_s)
             if is_on != station.is_on:
                 station.is_on, station.was_restarted, station.steer = is_on, True, 0.0
                 station.lock_time_s = time_s + station.warm_up_s
+            station.is_stalled = _is_active(station.stalls, time_s)
             if _is_active(station.crashes, time_s):
                 self._keep_events(station.core)
                 station.core = None
+                self._backlogs.pop(station.name, None)
+            elif station.is_stalled:
+                self._freeze(station.name, station.core)
             elif not station.core:
-                station.core = NodeCore(self._graph, station.name, self.epoch, 1000 * self.epoch)
+                station.core = NodeCore(self._graph, station.name, self.epoch, era)
+                station.is_open = station.was_found = False
                 if station.saved:
                     station.core.restore(station.saved, station.name)
                 if self._retained:
                     self._network.send("supervisor", [station.name], self._retained)
+        self._is_supervisor_stalled = _is_active(self._supervisor_stalls, time_s)
         if _is_active(self._supervisor_crashes, time_s):
             self._keep_events(self.supervisor)
             self.supervisor = None
+            self._backlogs.pop("supervisor", None)
+        elif self._is_supervisor_stalled:
+            self._freeze("supervisor", self.supervisor)
         elif not self.supervisor:
-            self.supervisor = SupervisorCore(self._graph, self._design, self.epoch, self.epoch)
+            self.supervisor = SupervisorCore(self._graph, self._design, self.epoch, era)
+            self._listened_epochs = 0
             if self._saved:
                 self.supervisor.restore(self._saved)
+
+    def _freeze(self, name: str, core: NodeCore | SupervisorCore | None) -> None:
+        if core and name not in self._backlogs:
+            self._backlogs[name] = Backlog()
 
     def _start_settled(self) -> None:
         cores = [(station, station.core) for station in self.stations.values() if station.core]
         for station, core in cores:
+            station.is_open = station.was_found = True
             self._network.send(station.name, station.listeners, settle_node(core))
         if self.supervisor and cores:
             settle_supervisor(self.supervisor, self._graph.weights)
+            self._listened_epochs = LISTEN_EPOCHS
 
     def _keep_events(self, core: NodeCore | SupervisorCore | None) -> None:
         if core:

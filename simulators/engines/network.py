@@ -3,14 +3,37 @@
 import heapq
 import itertools
 import random
+from collections import Counter
 from collections.abc import Callable, Iterable
 
+from clockchoir.broker.intake import BURST
 from clockchoir.protocol.messages import Broadcast, Estimate
 from simulators.world.noise import stream
 from simulators.world.scenario import Fault, Scenario
 
 Parcel = Estimate | Broadcast
 _LATEST_DUPLICATE_S = 5.0
+
+
+class Backlog:
+    """What waits in the socket of a stalled service."""
+
+    def __init__(self) -> None:
+        self._parcels: list[Parcel] = []
+        self._counts: Counter[str] = Counter()
+
+    def add(self, parcel: Parcel) -> None:
+        sender = parcel.clock if isinstance(parcel, Estimate) else "supervisor"
+        self._counts[sender] += 1
+        # The service's intake drops the rest of a burst on one topic.
+        if self._counts[sender] <= BURST:
+            self._parcels.append(parcel)
+
+    def take(self, share: float) -> list[Parcel]:
+        """The oldest first."""
+        count = round(share * len(self._parcels))
+        taken, self._parcels = self._parcels[:count], self._parcels[count:]
+        return taken
 
 
 class Network:
@@ -31,6 +54,9 @@ class Network:
             self._active = [pair for pair in self._faults if pair[0].is_active(now_s)]
             while self._under_way and self._under_way[0][0] <= now_s:
                 self._deliver(*heapq.heappop(self._under_way)[2:])
+
+    def is_connected(self, name: str) -> bool:
+        return not any(fault.kind == "broker_outage" and fault.hits(name) for fault, _ in self._active)
 
     def send(self, sender: str, listeners: Iterable[str], parcel: Parcel) -> None:
         for listener in listeners:

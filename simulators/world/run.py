@@ -1,6 +1,6 @@
 """What a simulation leaves behind: `run.npz`, and how the clocks did against simulated truth."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -43,14 +43,18 @@ class Run:
     mode: NDArray[np.str_] | None = None
     bound_s: Array | None = None
     events: list[Event] = field(default_factory=list)
+    clock_modes: NDArray[np.str_] | None = None
+
+    def arrays(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+
+    def first(self, epochs: int) -> "Run":
+        return replace(self, **{name: values[:epochs] for name, values in self.arrays().items()})
 
     def save(self, folder: Path) -> Path:
-        arrays: dict[str, Any] = {
-            name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)
-        }
         path = folder / "run.npz"
         try:
-            np.savez(path, version=FORMAT_VERSION, **arrays)
+            np.savez(path, version=FORMAT_VERSION, **self.arrays())
         except OSError as error:
             raise UnavailableError(f"cannot write {path}: {error.strerror}; choose another --out") from None
         return path

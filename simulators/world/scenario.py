@@ -16,7 +16,7 @@ from clockchoir.site.tables import Fractional, Offset, Receiver, Site, Spread
 from simulators.emulators.gnss.receiver import GnssSwitches
 
 MAX_VALUES = 100_000_000
-"""Epochs times clocks in one run, which keeps its arrays under about 4 GB."""
+"""Epochs times clocks in one run, which keeps its arrays under about 4 GB, or 10 GB with `clock_modes`."""
 
 # For each kind of fault: what it may target, and the keys that it needs.
 FAULTS = {
@@ -26,6 +26,7 @@ FAULTS = {
     "broker_outage": ("service", ()),
     "agent_crash": ("clock", ()),
     "supervisor_crash": ("supervisor", ()),
+    "host_stall": ("service", ()),
     "counter_outage": ("link", ()),
     "outliers": ("link", ("share", "size_s")),
     "gnss_outage": ("receiver", ()),
