@@ -4,10 +4,10 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
 # The tests start Python hundreds of times, and without bytecode each start would compile the project again.
 PYTEST := env -u PYTHONDONTWRITEBYTECODE $(BIN)/pytest --numprocesses 2 --dist worksteal
-SLOW_TESTS := integration simulators/engines clockchoir/characterize clockchoir_cli
+SLOW_TESTS := integration simulators/engines simulators/campaign clockchoir/characterize clockchoir_cli
 LOCK := uv pip compile --quiet --universal --generate-hashes --python-version 3.11 --no-header --no-annotate pyproject.toml
 
-.PHONY: demo install test test-quick test-live test-offline lint lock
+.PHONY: demo install test test-quick test-live test-offline campaign lint lock
 
 demo: install
 	$(BIN)/clockchoir demo $(ARGS)
@@ -26,6 +26,9 @@ test-offline: $(VENV)/installed-dev
 
 test-quick: $(VENV)/installed-dev
 	$(PYTEST) $(addprefix --ignore tests/,$(SLOW_TESTS)) $(ARGS)
+
+campaign: install
+	$(BIN)/clockchoir campaign --runs 2000 $(ARGS)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -24,6 +24,7 @@ COMMANDS = {
     "accept-gnss": "end a stand-off: tell the supervisor to believe its receivers",
     "rig": "run the emulated devices alone",
     "simulate": "run a scenario in virtual time and write a report",
+    "campaign": "try random faults on a site, and check the bound and the recovery",
     "paper": "redraw the paper's figures from its own example",
     "stability": "compute the Allan deviation and its relatives from a record",
     "characterize": "learn the noise figures of a site from its recordings",

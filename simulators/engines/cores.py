@@ -11,7 +11,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from clockchoir.design import design_site
+from clockchoir.design import Design, design_site
 from clockchoir.model import Array, wrap
 from clockchoir.protocol.journal import Event
 from clockchoir.protocol.messages import UNKNOWN_BOUND_S, Broadcast, Estimate
@@ -31,7 +31,6 @@ from supervisor.core import SupervisorCore
 from supervisor.saved import SavedSupervisor
 
 _BLOCK_VALUES = 6000
-_IDEAL_WARM_UP_S = 55.0
 _MAX_EVENTS = 10_000
 LISTEN_EPOCHS = 6  # As the supervisor's service does, in case another is at work.
 DOWN = "down"
@@ -75,10 +74,7 @@ class _Station:
         self.lock_time_s = 0.0
         self.crashes = [fault for fault in scenario.faults("agent_crash") if fault.hits(name)]
         self.power_cuts = [fault for fault in scenario.faults("clock_power_cycle") if fault.hits(name)]
-        device, warm_up_s = scenario.site.clocks[name].device, scenario.clock(name).warm_up_s
-        self.warm_up_s = (
-            (device.warm_up_s if device else _IDEAL_WARM_UP_S) if warm_up_s is None else warm_up_s
-        )
+        self.warm_up_s = scenario.warm_up_s(name)
         self.links: list[tuple[int, str, _Station | None, float, int]] = []
 
     def begin(self, core: NodeCore, epoch: int, time_s: float) -> None:
@@ -105,11 +101,12 @@ class _Station:
 class CoresEngine:
     """To act as an operator, call `run_until`, then a core or `reconfigure`, and then `run`."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, design: Design | None = None) -> None:
+        """`design` saves the search for the gains, where the caller has the site's already."""
         scenario.refuse_receiver_switches()
         self._scenario = scenario
         self.site = site = scenario.site
-        self._graph, self._design = Graph(site), design_site(site)
+        self._graph, self._design = Graph(site), design or design_site(site)
         self._world = World(scenario, settled=scenario.starts_settled)
         self.stations = {name: _Station(scenario, self._graph, name, n) for n, name in enumerate(site.clocks)}
         for index, link in enumerate(site.links):

@@ -13,7 +13,7 @@ from simulators.world.noise import ClockWalk, FlickerWalk, Wander, bridge, daily
 from simulators.world.scenario import Fault, Recording, Scenario, TrueReceiver
 
 # After a power cycle, unless the fault gives `size_s`.
-_RESTART_PHASE_S, _RETRACE = 2e-6, 2e-10
+_RESTART_PHASE_S, RETRACE = 2e-6, 2e-10
 
 Part = Callable[[int, Array], Array | float]
 """One term of a phase, given the first epoch of a block and its times."""
@@ -141,7 +141,7 @@ class World:
                 jump, retrace = stream(self._seed, f"{fault.stream} {name}").uniform(-1, 1, 2)
                 jump_s = jump * _RESTART_PHASE_S if fault.size_s is None else fault.size_s
                 return lambda _, t: (
-                    jump_s * (t >= fault.end_s) + retrace * _RETRACE * np.maximum(t - fault.end_s, 0)
+                    jump_s * (t >= fault.end_s) + retrace * RETRACE * np.maximum(t - fault.end_s, 0)
                 )
         return lambda _, t: (fault.size_s or 0.0) * _during(fault, t)
 

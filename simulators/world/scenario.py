@@ -17,6 +17,7 @@ from simulators.emulators.gnss.receiver import GnssSwitches
 
 MAX_VALUES = 100_000_000
 """Epochs times clocks in one run, which keeps its arrays under about 4 GB, or 10 GB with `clock_modes`."""
+_IDEAL_WARM_UP_S = 55.0  # As an SA.45s.
 
 # For each kind of fault: what it may target, and the keys that it needs.
 FAULTS = {
@@ -154,6 +155,10 @@ class Scenario:
     def clock(self, name: str) -> TrueClock:
         return self.truth.clocks.get(name, TrueClock())
 
+    def warm_up_s(self, name: str) -> float:
+        device, given_s = self.site.clocks[name].device, self.clock(name).warm_up_s
+        return (device.warm_up_s if device else _IDEAL_WARM_UP_S) if given_s is None else given_s
+
     def link(self, link: Link) -> TrueLink:
         return self.truth.links.get(link.label, TrueLink())
 
@@ -220,9 +225,13 @@ def load_scenario(
     }
     truth = validate(ScenarioFile, document, path)
     site = load_site(path.parent / truth.site.replace("\\", "/"), settings)
-    scenario = Scenario(path, truth, site)
+    return check_scenario(Scenario(path, truth, site))
+
+
+def check_scenario(scenario: Scenario) -> Scenario:
+    """Raises `ConfigError` if it does not suit its site."""
     if problems := list(_problems(scenario)):
-        raise refusal(path, problems)
+        raise refusal(scenario.path, problems)
     return scenario
 
 

@@ -1,0 +1,64 @@
+"""A whole scenario from a seed."""
+
+import random
+from dataclasses import replace
+from pathlib import Path
+
+from clockchoir.site.tables import Site
+from simulators.campaign.exclusions import waivers
+from simulators.campaign.faults import draw_faults
+from simulators.campaign.limits import reach_s, with_deadline
+from simulators.campaign.sites import Document, draw_site
+from simulators.world.scenario import Scenario, ScenarioFile, TrueClock, TrueReceiver
+
+SEEDS_PER_SITE = 4  # Designing a site's gain costs half as much as a run, so neighbouring seeds share one.
+_LEFT_OUT_SHARE = 0.2  # Of the draws that a rule covers, some are kept: they must still recover.
+_LONGEST_WARM_UP_EPOCHS = 150  # Outlasts the timers that a warm-up meets; a longer one only costs time.
+
+
+def draw(seed: int, site: Site | None = None) -> Scenario:
+    """On that site, or on a drawn one. Its duration is the deadline for its recovery."""
+    rng, is_drawn = random.Random(f"scenario {seed}"), site is None
+    site = site or draw_site(seed // SEEDS_PER_SITE)
+    truth = ScenarioFile(
+        site=f"seed-{seed}.site.toml",
+        duration_s=1.0,
+        seed=seed,
+        start="cold",
+        clocks={name: _clock(rng, site, name, is_drawn) for name in site.clocks},
+        receivers={
+            name: TrueReceiver(offset_s=receiver.offset_s + _within(rng, receiver.offset_uncertainty_s))
+            for name, receiver in site.receivers.items()
+        },
+    )
+    may_be_left_out = rng.random() < _LEFT_OUT_SHARE
+    scenario = Scenario(Path(f"seed-{seed}.toml"), truth, site)
+    for faults in draw_faults(rng, site):
+        scenario = with_deadline(replace(scenario, truth=truth.model_copy(update={"faults": faults})))
+        if may_be_left_out or not waivers(scenario):
+            break
+    return scenario
+
+
+def _within(rng: random.Random, sigma: float) -> float:
+    """Of that rms, and never so far out that the site's figures would be to blame."""
+    return float(f"{rng.uniform(-1, 1) * 3**0.5 * sigma:.2g}")
+
+
+def _clock(rng: random.Random, site: Site, name: str, is_drawn: bool) -> TrueClock:
+    clock = site.clocks[name]
+    # Small enough to be on time within about a minute's worth of epochs.
+    phase_s = reach_s(site) / 20
+    frequency = min(3e-10, site.slew_limit / 20, phase_s / (10 * site.interval_s))
+    if cycles_s := [link.cycle_s for link in site.links if link.cycle_s]:
+        # A DMTD cannot count whole cycles, so its clocks must start well within one.
+        phase_s = min(phase_s, min(cycles_s) / 30)
+        frequency = min(frequency, phase_s / (30 * site.interval_s))
+    keys: Document = {
+        "phase_s": _within(rng, phase_s),
+        "frequency": _within(rng, frequency),
+        "aging_per_day": _within(rng, min(clock.noise.aging_per_day, 1e-7)),
+    }
+    if is_drawn and clock.device and clock.device.warm_up_s > _LONGEST_WARM_UP_EPOCHS * site.interval_s:
+        keys["warm_up_s"] = _LONGEST_WARM_UP_EPOCHS * site.interval_s
+    return TrueClock(**keys)

@@ -1,0 +1,142 @@
+"""What is beyond any method, as rules about the scenario. docs/campaign.md states them too.
+
+A rule looks only at the scenario, never at its seed or at what the services did. It returns the epochs in
+which a false bound is not held against them. The run must still recover, and may not raise an exception.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from clockchoir import tuning
+from clockchoir.site.graph import Graph
+from simulators.campaign.limits import acquiring_epochs
+from simulators.campaign.timeline import Mask, Timeline, count_since, ever_since, spell_epochs
+from simulators.world.phases import RETRACE
+from simulators.world.scenario import Fault, Scenario
+
+_SIGMAS = 6.0  # Less than this cannot be called a fault without frequent false alarms.
+_PROOF_EPOCHS = 120  # Of agreement with the receivers, before the clocks can speak against them.
+_REJOIN_EPOCHS = 60  # After its lock, before a clock has the time from a neighbour.
+_WITNESS_EPOCHS = 30  # A witness that is heard for less has hardly been heard.
+_AVERAGED_EPOCHS = 512  # The longest that a link can be averaged over while a frequency step does no harm.
+_STEPS = ("clock_phase_step", "clock_frequency_step")
+
+
+def clocks_wrong_alike(line: Timeline) -> Mask:
+    """Every witness wrong alike: two or more clocks, and so all of them, step in phase together."""
+    steps = [fault for fault in line.scenario.faults("clock_phase_step") if fault.target is None]
+    if len(line.site.clocks) == 1:
+        return line.never
+    return ever_since(line.any_of([line.during(fault) for fault in steps]))
+
+
+def receivers_wrong_alike(line: Timeline) -> Mask:
+    """Every witness wrong alike: all receivers that are heard are wrong, and no clock has a proven time."""
+    rejoin_s = _REJOIN_EPOCHS * line.site.interval_s
+    is_lost = ~line.any_of([~line.is_unlocked(name, rejoin_s) for name in line.site.clocks])
+    is_proven = count_since(line.has_right_receiver(), is_lost) >= acquiring_epochs(line.site) + _PROOF_EPOCHS
+    return ever_since(line.has_only_wrong_receivers() & ~is_proven)
+
+
+def unwitnessed(line: Timeline) -> Mask:
+    """A clock steps, no neighbour is heard that can resolve it, and no receiver has shown it yet."""
+    masks, has_receiver = [], line.has_receiver()
+    for fault in line.scenario.faults(*_STEPS):
+        for name in filter(fault.hits, line.site.clocks):
+            can_resolve = fault.target is not None and _neighbours_resolve(line, name, fault)
+            has_neighbour = line.has_neighbour(name) if can_resolve else line.never
+            for edge_s in (fault.start_s, fault.end_s):
+                after = line.time_s >= edge_s
+                is_seen = np.cumsum(after & has_neighbour) >= _WITNESS_EPOCHS
+                is_seen |= np.cumsum(after & has_receiver) >= _showing_epochs(line, fault)
+                masks.append(after & ~is_seen & ~has_neighbour & ~has_receiver)
+    return line.any_of(masks) & line.is_up("supervisor")
+
+
+def within_the_drift(line: Timeline) -> Mask:
+    """The only receivers heard ramp slower than a room moves a clock, or step within jitter and holdover."""
+    masks, site = [], line.site
+    for fault in line.scenario.faults("gnss_ramp", "gnss_step"):
+        names = list(filter(fault.hits, site.receivers))
+        is_heard = line.any_of([line.is_heard(name) for name in names])
+        is_believed = line.during(fault) & is_heard & line.has_only_wrong_receivers()
+        if fault.kind == "gnss_ramp":
+            masks.append(is_believed & (abs(fault.rate or 0.0) < tuning.SLOWEST_SPOOF))
+            continue
+        alone_s = spell_epochs(~line.has_right_receiver()) * site.interval_s
+        jitter_s, weights = max(site.receivers[name].jitter_s for name in names), Graph(site).weights
+        for epoch in np.flatnonzero(is_believed).tolist():
+            strays_s = [w * site.clocks[n].noise.holdover_sigma_s(alone_s[epoch]) for n, w in weights.items()]
+            if abs(fault.size_s or 0.0) < _SIGMAS * math.hypot(jitter_s, *strays_s):
+                masks.append(line.time_s >= line.time_s[epoch])
+                break
+    return ever_since(line.any_of(masks))
+
+
+def whole_cycles(line: Timeline) -> Mask:
+    """A clock that only DMTDs join to the others moves by over a quarter of a cycle."""
+    masks, site = [], line.site
+    for name, clock in site.clocks.items():
+        # A link that is no DMTD has no cycle.
+        quarter_s = min((link.cycle_s or 0.0 for link in line.clock_links(name)), default=0.0) / 4
+        if not quarter_s:
+            continue
+        is_alone = ~line.has_neighbour(name)
+        alone_s = spell_epochs(is_alone) * site.interval_s
+        if _SIGMAS * clock.noise.holdover_sigma_s(alone_s.max()) > quarter_s:
+            masks.append(is_alone)
+        unsteered_s = alone_s.max() + _REJOIN_EPOCHS * site.interval_s
+        for fault in line.scenario.faults(*_STEPS, "clock_power_cycle"):
+            rate = abs(fault.size or 0.0)
+            if fault.kind == "clock_power_cycle":
+                rate = RETRACE + abs(line.scenario.clock(name).frequency)
+            elif fault.target is None:
+                continue
+            if fault.hits(name) and abs(fault.size_s or 0.0) + rate * unsteered_s > quarter_s:
+                masks.append(line.during(fault))
+    return ever_since(line.any_of(masks))
+
+
+def _neighbours_resolve(line: Timeline, name: str, fault: Fault) -> bool:
+    site = line.site
+    for link in line.clock_links(name):
+        white_fm = math.hypot(*(site.clocks[end].noise.white_fm for end in (link.at, link.to)))
+        phase_s = math.hypot(link.rms_noise_s, white_fm * math.sqrt(site.interval_s))
+        frequency = white_fm / math.sqrt(_AVERAGED_EPOCHS * site.interval_s)
+        if abs(fault.size_s or 0.0) > _SIGMAS * phase_s or abs(fault.size or 0.0) > _SIGMAS * frequency:
+            return True
+    return False
+
+
+def _showing_epochs(line: Timeline, fault: Fault) -> float:
+    """How long receivers must be heard to show the step."""
+    if not fault.size:
+        return _WITNESS_EPOCHS
+    noise_s = min((math.hypot(rx.jitter_s, rx.wander_s) for rx in line.site.receivers.values()), default=0.0)
+    return max(_WITNESS_EPOCHS, _SIGMAS * noise_s / abs(fault.size) / line.site.interval_s)
+
+
+class Rule(NamedTuple):
+    epochs: Callable[[Timeline], Mask]
+    leaves_offset: bool = False
+    """Nothing can bring the clocks back, so they recover if their modes do."""
+
+
+RULES = {
+    "clocks_wrong_alike": Rule(clocks_wrong_alike),
+    "receivers_wrong_alike": Rule(receivers_wrong_alike),
+    "unwitnessed": Rule(unwitnessed),
+    "within_the_drift": Rule(within_the_drift),
+    "whole_cycles": Rule(whole_cycles, leaves_offset=True),
+}
+
+
+def waivers(scenario: Scenario) -> dict[str, Mask]:
+    """The rules that apply, each with its epochs."""
+    line = Timeline(scenario)
+    # Without a receiver there is no bound to be false.
+    rules = {name: rule for name, rule in RULES.items() if scenario.site.receivers or rule.leaves_offset}
+    return {name: mask for name, rule in rules.items() if (mask := rule.epochs(line)).any()}

@@ -1,0 +1,128 @@
+"""Draws faults whose starts and ends fall either side of the services' timers, and of each other's."""
+
+import math
+import random
+
+from clockchoir.site.tables import Site
+from simulators.campaign.limits import acquiring_epochs, reach_s
+from simulators.campaign.sites import STANDOFF_EPOCHS, Document, pick
+from simulators.world.scenario import FAULTS, Fault
+
+# Those of clockchoir/tuning.py and of the services. They are listed, and not read from there, so that a seed
+# draws the same faults after a timer is changed. The long ones cost most, and so are the least likely.
+TIMERS_EPOCHS = {
+    **dict.fromkeys((2, 3, 5, 6, 8, 10, 12, 14, 16), 4),
+    **dict.fromkeys((20, 30, 32, 50, 60, 64, 120, 128), 8),
+    **{300: 6, 512: 2, 600: 4, 1200: 1},
+}
+_NEAR_EPOCHS = 3  # Either side of a timer: covers the epoch or two that news takes to travel.
+_PROVEN_AND_SAVED_EPOCHS = 200  # After acquiring, the time has been proven and then saved.
+_SWEPT_EPOCHS = 64  # The first start falls anywhere between two saves, and between two checkpoints.
+
+_COUNTS = {0: 1, 1: 2, 2: 5, 3: 4}
+# Faults that move a clock or a pulse, or take a service's memory, test the bound hardest.
+_WEIGHTS = dict.fromkeys(FAULTS, 3) | {
+    "message_duplicates": 1,
+    "message_delay": 2,
+    "message_loss": 2,
+    "outliers": 2,
+    "supervisor_crash": 5,
+    "clock_phase_step": 5,
+    "clock_frequency_step": 4,
+    "clock_power_cycle": 4,
+    "gnss_ramp": 4,
+}
+_SMALLEST_STEP_S, _SMALLEST_RATE = 3e-9, 1e-11  # Just under what the best links and receivers resolve.
+_UNSTEERED_EPOCHS = 2500  # About the longest that three faults in a row leave a clock to itself.
+
+
+def draw_faults(rng: random.Random, site: Site) -> list[list[Fault]]:
+    """Several sets of one size, in order of preference, so that the caller can pass over some."""
+    count = pick(rng, _COUNTS)
+    return [_draw_set(rng, site, count) for _ in range(6)]
+
+
+def _draw_set(rng: random.Random, site: Site, count: int) -> list[Fault]:
+    weights = {kind: weight for kind, weight in _WEIGHTS.items() if _targets(kind, site)}
+    faults, edges = [], list[int]()
+    for _ in range(count):
+        kind, length = pick(rng, weights), _span_epochs(rng, site)
+        start = _start_epoch(rng, site, edges, length)
+        keys: Document = {"kind": kind, "start_s": round(start * site.interval_s, 6)}
+        edges.append(start)
+        if kind not in ("clock_phase_step", "clock_frequency_step") or rng.random() < 0.2:
+            keys["duration_s"] = round(length * site.interval_s, 6)
+            edges.append(start + length)
+        # Clocks seldom move together, but a power cut, a broker or a spoofer hits everything.
+        all_share = 0.08 if kind.startswith("clock") and kind.endswith("step") else 0.35
+        if kind != "supervisor_crash" and rng.random() > all_share:
+            keys["target"] = rng.choice(_targets(kind, site))
+        sizes = _sizes(rng, site, kind, length * site.interval_s)
+        keys |= {key: float(f"{value:.3g}") for key, value in sizes.items()}
+        faults.append(Fault(**keys))
+    return sorted(faults, key=lambda fault: fault.start_s)
+
+
+def _targets(kind: str, site: Site) -> list[str]:
+    return {
+        "service": [*site.clocks, "supervisor"],
+        "supervisor": ["supervisor"],
+        "clock": [*site.clocks],
+        "receiver": [*site.receivers],
+        "link": [name for link in site.links for name in (link.label, link.label, link.at)],
+    }[FAULTS[kind][0]]
+
+
+def _log_uniform(rng: random.Random, least: float, most: float) -> float:
+    return math.exp(rng.uniform(math.log(min(least, most / 2)), math.log(most)))
+
+
+def _span_epochs(rng: random.Random, site: Site) -> int:
+    if rng.random() < 0.25:
+        return round(_log_uniform(rng, 1, 600))
+    timer, standoff = pick(rng, TIMERS_EPOCHS), round(site.tracking.standoff_s / site.interval_s)
+    if rng.random() < 0.03 and 0 < standoff <= STANDOFF_EPOCHS[1]:
+        timer = standoff
+    return max(1, int(timer) + rng.randint(-_NEAR_EPOCHS, _NEAR_EPOCHS))
+
+
+def _start_epoch(rng: random.Random, site: Site, edges: list[int], length: int) -> int:
+    if not edges:
+        ready = acquiring_epochs(site) + _PROVEN_AND_SAVED_EPOCHS
+        return rng.randrange(ready) if rng.random() < 0.15 else ready + rng.randrange(_SWEPT_EPOCHS)
+    edge, near = rng.choice(edges), rng.randint(-_NEAR_EPOCHS, _NEAR_EPOCHS)
+    choices = {
+        "together, or back to back": edge + near,
+        "a timer later": edge + _span_epochs(rng, site),
+        "around it": edge - rng.randint(0, length),
+        "ending with it": edge - length + near,
+    }
+    return max(0, rng.choices(list(choices.values()), (3, 4, 3, 1))[0])
+
+
+def _sizes(rng: random.Random, site: Site, kind: str, length_s: float) -> dict[str, float]:
+    """No larger than the site can steer out in a short run."""
+    sign, most_s = rng.choice((-1, 1)), reach_s(site)
+    match kind:
+        case "message_loss" | "message_duplicates":
+            return {"share": _log_uniform(rng, 0.03, 0.9)}
+        case "message_delay":
+            return {"max_s": _log_uniform(rng, 0.3, 30) * site.interval_s}
+        case "outliers":
+            return {"share": _log_uniform(rng, 0.01, 0.3), "size_s": _log_uniform(rng, 1e-9, 1e-5)}
+        case "gnss_step" | "clock_phase_step":
+            return {"size_s": sign * _log_uniform(rng, _SMALLEST_STEP_S, most_s)}
+        case "gnss_ramp":
+            return {"rate": sign * _log_uniform(rng, _SMALLEST_RATE, min(1e-8, most_s / length_s))}
+        case "clock_frequency_step":
+            # Three of them fit in the steering range, and none takes a clock too far to slew.
+            in_reach = site.sync.max_slew_offset_s / 3 / (_UNSTEERED_EPOCHS * site.interval_s)
+            return {
+                "size": sign * _log_uniform(rng, _SMALLEST_RATE, min(2e-9, site.slew_limit / 2, in_reach))
+            }
+        case "clock_power_cycle":
+            aligns = site.receivers and all(clock.align_pps for clock in site.clocks.values())
+            if aligns and site.sync.max_slew_offset_s < 0.01 and rng.random() < 0.5:
+                return {"size_s": sign * _log_uniform(rng, 4 * site.sync.max_slew_offset_s, 0.1)}
+            return {"size_s": sign * _log_uniform(rng, most_s / 100, most_s)}
+    return {}
