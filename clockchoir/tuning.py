@@ -73,8 +73,22 @@ CLOSURE_ALARM_S = 1e-9  # 20 cm of cable that delay_s does not mention.
 MISSING_ALARM_EPOCHS = 300  # Gives clocks time to warm up after the supervisor starts.
 LINK_NOISE_RAISED, LINK_NOISE_CLEARED = 1.6, 1.2  # Times the stated noise; the estimate scatters by a tenth.
 
+# Witnesses
+
+ANCHOR_EPOCHS = 8  # A clock hardly strays in so long, and finding every frequency each epoch is slow.
+DISSENT_SIGMAS = 5.0  # Two honest accounts differ by more once in two million.
+UNHEARD_STEER_EPOCHS = 20  # 1σ of how long an agent steered on unheard, between its last save and its end.
+QUICKEST_LOCK_S = 30.0  # No atomic clock is back in lock so soon after losing power.
+VERDICT_EPOCHS = 40  # Outlasts a link that coasts on stale readings, and then the run that shows a step.
+FITS_SIGMAS, DECIDING_READINGS = 4.0, 8  # Readings that fit one account, and by far not the other.
+REPROVEN_EPOCHS = 600  # Receivers that agreed over the longest window have put right whatever was wrong.
+MOST_ACCOUNTS = 16  # More faults at once than any bench has; the widest accounts are kept.
+
 # Receivers
 
+DISPUTE_READINGS = 5  # Their median is proof against two wild ones, and lags a ramp by two.
+RATE_EPOCHS = 64  # Over less, jitter hides the rate of a slow ramp.
+FASTEST_ROOM = 5e-10  # A CSAC's data sheet allows this over its whole range of temperature.
 RECEIVER_STEP_RUN = 14  # Longer than a link's, so that a clock which jumps is blamed before its receiver.
 RECEIVER_COLOUR = 3.0  # Multipath makes a minute's errors two to three times those of white noise.
 QUALIFY_S, QUALIFY_READINGS = 30.0, 8  # Enough for a first frequency that is safe to steer by.

@@ -15,9 +15,11 @@ from clockchoir.protocol.messages import MAX_FREQUENCY, STALE_EPOCHS, Broadcast,
 from clockchoir.protocol.senders import Senders
 from clockchoir.site.graph import Graph
 from supervisor.ensemble.alarms import review_clocks
-from supervisor.ensemble.roster import Roster, Turn
+from supervisor.ensemble.continuity import Continuity, Passage
+from supervisor.ensemble.roster import Roster, Standing
 from supervisor.saved import SavedSupervisor
 from supervisor.tracking.bound import Bound
+from supervisor.tracking.estimator import Move
 from supervisor.tracking.gnss import Gnss
 from supervisor.tracking.methods import METHODS, Method
 from supervisor.tracking.moves import known_move
@@ -34,6 +36,7 @@ class SupervisorCore:
         self.counts: Counter[str] = Counter()
         self._senders = Senders(site, journal, self.counts)
         self.roster = Roster(graph, epoch, journal)
+        self.continuity = Continuity(graph, self.roster, epoch, journal)
         self.gnss = Gnss(graph, journal)
         self.method = METHODS.get(site.tracking.method, Method)(site, self.gnss, self.roster)
         self.planner = Planner(graph, design, self.gnss, self.method, journal)
@@ -42,18 +45,25 @@ class SupervisorCore:
     def step(self, epoch: int) -> Broadcast | None:
         """None until it has heard what correction the clocks apply, which it must not contradict."""
         self.journal.epoch = epoch
-        roster, gnss, planner = self.roster, self.gnss, self.planner
-        turn = roster.advance(epoch, gnss.trust_beside, loyal=gnss.proven or not self.site.receivers)
+        roster, continuity, gnss, planner = self.roster, self.continuity, self.gnss, self.planner
+        loyal, is_overturned = gnss.proven or not self.site.receivers, continuity.overturned_epoch is not None
+        turn = roster.advance(epoch, Standing(gnss.trust_beside, continuity.anchors, loyal, is_overturned))
         if roster.is_heard and (turn.is_new_timescale or not planner.is_in_charge):
             planner.adopt(epoch, roster.correction())
         if not epoch % STALE_EPOCHS:
             review_clocks(roster, self.journal, epoch - self._born_epoch)
         if turn.is_regrouped:
-            self._reweigh(turn)
+            gnss.reweigh(roster.weights)
+            self.method.reweigh(gnss.model)
 
+        passage = continuity.advance(epoch, turn) if gnss.filter else Passage(Move(epoch))
         change = roster.applied.change_to(planner.plan.total_at(epoch)) if planner.is_in_charge else 0.0
-        update = gnss.update(known_move(self.site, epoch, change, turn, roster), gnss.gather(roster))
-        self.bound.update(epoch)
+        passage = passage._replace(move=known_move(self.site, passage.move, change))
+        update = gnss.update(passage, gnss.gather(roster), continuity.count_witnesses)
+        if update.is_fresh or not gnss.filter:
+            continuity.start_over(epoch)
+        continuity.weigh(update.misses)
+        self.bound.update(epoch, continuity.rivals.open_leads() + gnss.open_leads())
 
         if not planner.is_in_charge:
             return None
@@ -62,15 +72,6 @@ class SupervisorCore:
         else:
             planner.run_free(epoch + 1, roster.weights if roster.settled else {}, turn.changes)
         return self._broadcast(epoch + 1)
-
-    def _reweigh(self, turn: Turn) -> None:
-        self.gnss.reweigh(self.roster.weights)
-        self.method.reweigh(self.gnss.model)
-        if turn.is_new_timescale or not turn.was_tight:
-            # The mean may really have stepped, so a disagreement is not the receivers' fault.
-            self.gnss.doubt_clocks()
-        if not (self.gnss.proven or self.planner.has_tracked or (turn.was_settled and self.roster.settled)):
-            self.gnss.start_over()
 
     def _broadcast(self, epoch: int) -> Broadcast:
         plan, timescale = self.planner.plan, self.roster.timescale
@@ -106,17 +107,17 @@ class SupervisorCore:
 
     def accept_gnss(self) -> None:
         self.journal.note("an operator accepted the receivers; acquiring their time afresh", warning=True)
-        self.gnss.start_over()
+        self.gnss.accept()
 
     def save(self) -> SavedSupervisor | None:
         """None until there is something worth keeping."""
         gnss, planner, roster = self.gnss, self.planner, self.roster
-        if not (gnss.estimator and gnss.proven and planner.is_in_charge) or roster.timescale is None:
+        if not (planner.is_in_charge and self.site.receivers) or roster.timescale is None:
             return None
         return SavedSupervisor(
-            version=1,
+            version=2,
             interval_s=self.site.interval_s,
-            epoch=gnss.estimator.epoch,
+            epoch=roster.applied.epoch + 1,
             timescale=roster.timescale,
             weights=roster.weights,
             marks={name: track.mark for name, track in roster.tracks.items() if track.mark},
@@ -125,11 +126,17 @@ class SupervisorCore:
             plan=planner.plan,
             receivers={name: receiver.offset_s for name, receiver in self.site.receivers.items()},
             excluded=gnss.excluded(),
-            standoff_epoch=gnss.standoff_epoch,
+            standoff_epoch=gnss.standoff.since_epoch,
             start_epoch=gnss.start_epoch,
             young_epoch=planner.young_epoch,
-            state=gnss.estimator.state.tolist(),
-            covariance=gnss.estimator.covariance.tolist(),
+            state=gnss.filter.state.tolist() if gnss.filter else [],
+            covariance=gnss.filter.covariance.tolist() if gnss.filter else [],
+            agreed_epochs=gnss.agreed_epochs,
+            threads={name: track.thread for name, track in roster.tracks.items() if track.mark},
+            carried=self.continuity.save(),
+            disputes={source.name: source.dispute for source in gnss.sources if source.dispute},
+            overruled=list(gnss.standoff.overruled),
+            believed_epoch=max(gnss.start_epoch, *(source.believed_epoch for source in gnss.sources)),
         )
 
     def restore(self, saved: SavedSupervisor) -> bool:
@@ -138,6 +145,7 @@ class SupervisorCore:
         if not (0 <= age_s < tuning.MAX_SAVED_AGE_S and saved.suits(self.site, len(self.gnss.model.a))):
             return False
         self.roster.resume(saved)
+        self.continuity.resume(saved)
         self.gnss.resume(saved, self.roster.weights)
         self.planner.resume(saved)
         return True

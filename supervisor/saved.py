@@ -1,11 +1,13 @@
 """What the supervisor keeps across a restart."""
 
-from typing import Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict
 
+from clockchoir import tuning
 from clockchoir.protocol.messages import Epoch, Frequency, Plan, Seconds
 from clockchoir.site.tables import Site
+from supervisor.leads import Lead
 
 
 class Mark(NamedTuple):
@@ -17,10 +19,89 @@ class Mark(NamedTuple):
     hold_steer: Frequency
 
 
+class Thread(NamedTuple):
+    """What joins a clock's present era on to its earlier ones."""
+
+    unbroken_epoch: Epoch
+    before_s: float = 0.0
+    """The phase that steering added from the last break to the start of this era."""
+    amended_s: float = 0.0
+    """How much of that the agent does not know of."""
+    doubt_s: float = 0.0
+    """The sum of 1σ of each joint."""
+    steered_s: float = 0.0
+    steer: float = 0.0
+    """These two are of the last estimate."""
+
+
+class Anchor(NamedTuple):
+    """Where one clock, had it never been steered, stood against the paper clock."""
+
+    epoch: Epoch
+    phase_s: float
+    frequency: float
+    frequency_sigma: float
+    doubt_s: float
+    """Its thread's, at the time."""
+    first_epoch: Epoch
+    """Since then it has agreed with the paper clock."""
+
+
+class Rival(NamedTuple):
+    """A witness whose account of the time differs from the paper clock's."""
+
+    clock: str
+    anchor: Anchor
+    lead: Lead
+    outvoted_epochs: int = 0
+    agreed_epochs: int = 0
+    """In which a receiver agreed with the paper clock."""
+    score: int = 0
+    """Readings that clearly favour it, less those that clearly speak against it."""
+
+
+class Miss(NamedTuple):
+    """A reading less what the filter expected."""
+
+    epoch: Epoch
+    miss_s: float
+
+
+class Dispute(NamedTuple):
+    """What a receiver has said since it was last believed."""
+
+    believed_epoch: Epoch
+    first: Miss
+    base: Miss
+    next_base: Miss
+    """The rate is measured from `base`, which moves up now and then so that a change of rate shows."""
+    lead: Lead
+    is_sudden: bool
+    """The miss came faster than a room can move clocks."""
+    is_steady: bool = True
+    """It is still what it was at first."""
+    has_past: bool = True
+    """The filter had been proven, so it and one other receiver make a majority."""
+    cleared_epochs: int = 0
+    """For how long witnesses have shown that the clocks did not step."""
+    outvoted_epochs: int = 0
+
+
+class Carried(NamedTuple):
+    """Who carries the time."""
+
+    paper: Lead
+    weights: dict[str, float]
+    anchors: dict[str, Anchor]
+    rivals: list[Rival]
+    is_lost: bool
+
+
 class SavedSupervisor(BaseModel):
     model_config = ConfigDict(strict=True, allow_inf_nan=False)
 
-    version: Literal[1]
+    version: Literal[1, 2]
+    """Format 1 ends with `covariance`. It was written only once the filter was proven."""
     interval_s: float
     epoch: Epoch
     """The epoch that `state` predicts."""
@@ -38,18 +119,41 @@ class SavedSupervisor(BaseModel):
     young_epoch: Epoch
     state: list[float]
     covariance: list[list[float]]
+    """Both are empty while there is no filter."""
+    agreed_epochs: int = tuning.PROVEN_EPOCHS
+    threads: dict[str, Thread] = {}
+    carried: Carried | None = None
+    disputes: dict[str, Dispute] = {}
+    overruled: list[Lead] = []
+    believed_epoch: Epoch | None = None
+
+    @property
+    def is_proven(self) -> bool:
+        return self.agreed_epochs >= tuning.PROVEN_EPOCHS
 
     def suits(self, site: Site, states: int) -> bool:
         return (
             any(name in site.clocks and weight > 0 for name, weight in self.weights.items())
             and self.interval_s == site.interval_s
             and list(self.receivers.items()) == [(name, rx.offset_s) for name, rx in site.receivers.items()]
-            and [len(self.state), *map(len, self.covariance)] == [states] * (states + 1)
+            and [len(self.state), *map(len, self.covariance)] in ([0], [states] * (states + 1))
         )
 
     def redated(self, epochs: int, interval_s: float) -> Self:
         """The same moment, for a host whose epochs have jumped by so many."""
-        dates = {key: getattr(self, key) for key in ("epoch", "standoff_epoch", "start_epoch", "young_epoch")}
-        marks = {name: mark._replace(epoch=mark.epoch + epochs) for name, mark in self.marks.items()}
-        moved = {key: epoch + epochs for key, epoch in dates.items() if epoch is not None}
-        return self.model_copy(update=moved | {"marks": marks, "plan": self.plan.redated(epochs)})
+        return self.model_copy(update={key: _redated(key, value, epochs) for key, value in self})
+
+
+def _redated(key: str, value: Any, epochs: int) -> Any:
+    """Every date is named `epoch`, or ends so."""
+    if isinstance(value, Plan):
+        return value.redated(epochs)
+    if hasattr(value, "_asdict"):
+        return value._replace(
+            **{name: _redated(name, part, epochs) for name, part in value._asdict().items()}
+        )
+    if isinstance(value, dict):
+        return {name: _redated("", part, epochs) for name, part in value.items()}
+    if isinstance(value, list):
+        return [_redated("", part, epochs) for part in value]
+    return value + epochs if key.endswith("epoch") and value is not None else value

@@ -79,7 +79,7 @@ class Origin(_Part):
     epoch: Epoch
     """When `steered_s` was zero."""
     steer: Frequency
-    """That the clock was found at, and so has had since the last agent stopped."""
+    """That the clock was found at, and so has had since the last agent stopped. 0 after a break."""
     before_s: Seconds
     """The phase that steering added from `unbroken_epoch` to `epoch`, going by the saved state."""
     saved_epoch: Epoch

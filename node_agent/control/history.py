@@ -1,5 +1,6 @@
 """Whether a clock has run without a break, which is what lets it witness the time across a restart."""
 
+from clockchoir import tuning
 from clockchoir.model import clamp
 from clockchoir.protocol.messages import MAX_FREQUENCY, MAX_SECONDS, Origin
 from node_agent.control.saved import SavedNode
@@ -19,16 +20,21 @@ class History:
 
     def find(self, epoch: int, *, locked: bool, steer: float) -> None:
         """The clock's first answer. A settled agent never sends zero, so zero means that it restarted."""
-        if not (self._saved and locked and steer):
-            self.note_break(epoch)
-            return
-        saved, steer = self._saved, clamp(steer, MAX_FREQUENCY)
+        saved, steer = self._saved, clamp(steer, MAX_FREQUENCY) if locked else 0.0
+        unbroken_epoch = saved_epoch = epoch
+        before_s = 0.0
+        if saved and steer and saved.unbroken_epoch is not None:
+            unbroken_epoch, saved_epoch = saved.unbroken_epoch, saved.epoch
+            before_s = clamp(saved.steered_s + steer * (epoch - saved.epoch) * self._interval_s, MAX_SECONDS)
+        elif saved and steer:
+            # Format 1 says only that the clock was settled, which takes about this long after a break.
+            unbroken_epoch = saved_epoch = saved.epoch - tuning.FOUND_ALONE_EPOCHS
         self.origin = Origin(
-            unbroken_epoch=saved.epoch if saved.unbroken_epoch is None else saved.unbroken_epoch,
+            unbroken_epoch=unbroken_epoch,
             epoch=epoch,
             steer=steer,
-            before_s=clamp(saved.steered_s + steer * (epoch - saved.epoch) * self._interval_s, MAX_SECONDS),
-            saved_epoch=saved.epoch,
+            before_s=before_s,
+            saved_epoch=saved_epoch,
         )
 
     def note_break(self, epoch: int) -> None:

@@ -34,7 +34,8 @@ def settle_supervisor(core: SupervisorCore, weights: dict[str, float]) -> None:
         planner.machine.mode = EnsembleMode.TRACKING
     if not core.site.receivers:
         return
-    gnss.estimator, gnss.agreed_epochs = (
+    core.continuity.start_over(-1)
+    gnss.filter, gnss.agreed_epochs = (
         Estimator(gnss.model, 0, gnss.model.steady.copy()),
         tuning.PROVEN_EPOCHS,
     )

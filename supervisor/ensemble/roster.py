@@ -2,7 +2,7 @@
 
 import statistics
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import NamedTuple
 
 from clockchoir import tuning
@@ -12,7 +12,7 @@ from clockchoir.protocol.modes import LinkState
 from clockchoir.site.graph import Graph, components
 from supervisor.ensemble.offsets import OffsetSolver
 from supervisor.ensemble.tracks import Applied, Change, Track
-from supervisor.saved import SavedSupervisor
+from supervisor.saved import SavedSupervisor, Thread
 
 
 class Turn(NamedTuple):
@@ -22,19 +22,30 @@ class Turn(NamedTuple):
     weights_before: dict[str, float]
     is_new_timescale: bool
     is_regrouped: bool
-    was_settled: bool
-    was_tight: bool
 
 
 class _Merit(NamedTuple):
     """Why one group of linked clocks, and not another, is the ensemble. Earlier fields count first."""
 
     keeps_timescale: bool
+    carries_time: bool
     is_no_lone_jumper: bool
     receivers_trust: int
     fewest_jumps: int
     weight: float
     seniority: int
+
+
+class Standing(NamedTuple):
+    """What the rest of the supervisor knows of the clocks."""
+
+    trust: Callable[[str], int]
+    """Scores the receivers beside a clock."""
+    witnesses: Container[str]
+    loyal: bool
+    """The present timescale is to be kept while any clock has it."""
+    is_overturned: bool = False
+    """The witnesses have just changed sides, so the choice is to be made again."""
 
 
 class Roster:
@@ -60,6 +71,7 @@ class Roster:
         self._shape: object = None
         self._solver: OffsetSolver | None = None
         self._inside: list[int] = []
+        self._pairs: list[tuple[str, str]] = []
         self._apart_since: dict[str, int] = {}
         self._waited_epochs = 0
 
@@ -71,43 +83,48 @@ class Roster:
         """That the voters say they apply."""
         return statistics.median_low(e.correction for n in self.weights if (e := self.tracks[n].estimate))
 
+    def free_frequencies(self) -> dict[str, float]:
+        """Of each clock in `offsets_s` against the mean, had none been steered."""
+        assert self._solver
+        pairs = (self._pairs[index] for index in self._inside)
+        estimates = ((self.tracks[at].estimate, to) for at, to in pairs)
+        return self._solver.solve(
+            [estimate.edges[to].free_frequency for estimate, to in estimates if estimate]
+        )
+
     def resume(self, saved: SavedSupervisor) -> None:
         self.weights = {name: w for name, w in saved.weights.items() if name in self.tracks and w > 0}
         self.timescale, self.heard_epoch = saved.timescale, saved.epoch
         for name in saved.marks.keys() & self.tracks.keys():
-            self.tracks[name].mark = saved.marks[name]
+            track, mark = self.tracks[name], saved.marks[name]
+            # Format 1 has no threads, and was written by a supervisor that heard each era's end.
+            applied_s = saved.applied_s - saved.applied * (saved.epoch - mark.epoch) * self._interval_s
+            thread = Thread(0, steered_s=mark.own_s + applied_s, steer=mark.hold_steer + saved.applied)
+            track.mark, track.thread = mark, saved.threads.get(name, thread)
         self.applied.epoch, self.applied.phase_s, self.applied.total = (
             saved.epoch,
             saved.applied_s,
             saved.applied,
         )
 
-    def advance(self, epoch: int, trust: Callable[[str], int], *, loyal: bool) -> Turn:
-        """`trust` scores a clock's receivers; `loyal` keeps the present timescale while any clock has it."""
-        weights, timescale, was_settled, spread_s = self.weights, self.timescale, self.settled, self.spread_s
+    def advance(self, epoch: int, standing: Standing) -> Turn:
+        weights, timescale = self.weights, self.timescale
         self.applied.advance(epoch)
         changes = {name: track.advance(self.applied) for name, track in self.tracks.items()}
-        self._locate(epoch, trust, loyal)
+        self._locate(epoch, standing)
         if self.offsets_s:
             self.heard_epoch, self.spread_s = epoch, self._spread_s()
         is_new = self.timescale != timescale
         if weights and weights is not self.weights:
             self._note_votes(weights)
-        return Turn(
-            changes,
-            weights,
-            is_new,
-            is_new or self.weights != weights,
-            was_settled,
-            spread_s < tuning.TIGHT_S,
-        )
+        return Turn(changes, weights, is_new, is_new or self.weights != weights)
 
     def _note_votes(self, before: dict[str, float]) -> None:
         moves = {"left": before.keys() - self.weights.keys(), "joined": self.weights.keys() - before.keys()}
         if told := [f"{', '.join(sorted(names)[:8])} {verb}" for verb, names in moves.items() if names]:
             self._journal.note(f"{' and '.join(told)}: {len(self.weights)} of {len(self.tracks)} clocks vote")
 
-    def _locate(self, epoch: int, trust: Callable[[str], int], loyal: bool) -> None:
+    def _locate(self, epoch: int, standing: Standing) -> None:
         freshest, states, self._timescales = STALE_EPOCHS + 1, [], {}
         for name, track in self.tracks.items():
             if (estimate := track.estimate) and epoch - estimate.epoch <= STALE_EPOCHS:
@@ -117,15 +134,15 @@ class Roster:
                 states.append((name, timescale, estimate.depth, estimate.settled))
         pairs, values_s = self._link_estimates(epoch)
 
-        shape = (states, pairs)
+        shape, self._pairs = (states, pairs), pairs
         # When all fall silent together it is the broker that has gone, and not one clock after another.
         if freshest > STALE_EPOCHS or (
             shape != self._shape and self.weights and freshest > STALE_EPOCHS // 2
         ):
             self._solver = self._shape = None
             self._waited_epochs = 0
-        elif shape != self._shape or not epoch % tuning.DETACH_EPOCHS:
-            self._regroup(shape, pairs, trust, loyal)
+        elif shape != self._shape or standing.is_overturned or not epoch % tuning.DETACH_EPOCHS:
+            self._regroup(shape, pairs, standing)
         if not self._solver:
             self.offsets_s = {}
             self._apart_since.clear()
@@ -156,14 +173,11 @@ class Roster:
             ):
                 edge = at.estimate.edges.get(to.name)
                 if edge and edge.state is LinkState.GOOD and edge.era == to.estimate.era:
-                    drift_s = edge.free_frequency * (epoch - at.estimate.epoch) * self._interval_s
                     pairs.append((at.name, to.name))
-                    values_s.append(edge.free_offset_s + drift_s + to.own_s - at.own_s)
+                    values_s.append(at.lead_s(to, edge, epoch))
         return pairs, values_s
 
-    def _regroup(
-        self, shape: object, pairs: list[tuple[str, str]], trust: Callable[[str], int], loyal: bool
-    ) -> None:
+    def _regroup(self, shape: object, pairs: list[tuple[str, str]], standing: Standing) -> None:
         estimates = {name: e for name in self._timescales if (e := self.tracks[name].estimate)}
         voters = {name for name, estimate in estimates.items() if estimate.depth == 0}
 
@@ -171,9 +185,10 @@ class Roster:
             timescale = self._timescales[group[0]]
             jumps = sum(estimates[name].jumped_links for name in group)
             return _Merit(
-                loyal and timescale == self.timescale,
+                standing.loyal and timescale == self.timescale,
+                any(name in standing.witnesses for name in group),
                 not (len(group) == 1 and jumps),
-                sum(trust(name) for name in group),
+                sum(standing.trust(name) for name in group),
                 -jumps,
                 sum(self._graph.weights[name] for name in group if name in voters),
                 -timescale,

@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
+from clockchoir import tuning
 from clockchoir.model import clamp
-from clockchoir.protocol.messages import MAX_SECONDS, STALE_EPOCHS, Estimate
+from clockchoir.protocol.messages import MAX_SECONDS, STALE_EPOCHS, Edge, Estimate, Origin
 from clockchoir.protocol.senders import is_twin
-from supervisor.saved import Mark
+from supervisor.saved import Mark, Thread
 
 
 class Change(NamedTuple):
@@ -57,6 +58,8 @@ class Track:
         self.own_s = 0.0
         """The phase that its steering has added, less the supervisor's part, at the present epoch."""
         self.mark: Mark | None = None
+        self.thread = Thread(0)
+        """Means nothing without a mark."""
         self._early: list[Estimate] = []
 
     def hear(self, estimate: Estimate) -> bool:
@@ -76,11 +79,43 @@ class Track:
         if not estimate:
             return _AS_EXPECTED
         own_s = clamp(estimate.steered_s - applied.phase_at_s(estimate.epoch), MAX_SECONDS)
+        self.thread = self._joined(estimate, applied.epoch)
         self.mark = Mark(estimate.era, estimate.epoch, own_s, estimate.hold_steer)
         self.estimate, self.own_s = estimate, self._own_at_s(applied.epoch)
         if not before or before.era != estimate.era:
             return _AS_EXPECTED
         return Change(self.own_s - expected_s, estimate.hold_steer - before.hold_steer)
+
+    def lead_s(self, other: "Track", edge: Edge, epoch: int) -> float:
+        """How far the other clock is ahead of this one at that epoch, by this one's edge."""
+        assert self.estimate
+        drift_s = edge.free_frequency * (epoch - self.estimate.epoch) * self._interval_s
+        return edge.free_offset_s + drift_s + other.own_s - self.own_s
+
+    def _joined(self, estimate: Estimate, epoch: int) -> Thread:
+        """Carries the steering's total over a restart of the agent, unless the clock broke meanwhile."""
+        mark, thread, origin = self.mark, self.thread, estimate.origin
+        now = (estimate.steered_s, estimate.steer)
+        if mark and mark.era == estimate.era:
+            return Thread(thread.unbroken_epoch, thread.before_s, thread.amended_s, thread.doubt_s, *now)
+        if not (mark and origin and self._is_unbroken(mark, origin)):
+            return Thread(epoch, origin.before_s if origin else 0.0, 0.0, 0.0, *now)
+        before_s = origin.before_s + thread.amended_s
+        if not origin.unbroken_epoch < mark.epoch < origin.saved_epoch:
+            # We heard the last agent later than it saved, if it did.
+            unsteered_s = (origin.epoch - mark.epoch) * self._interval_s
+            before_s = thread.before_s + thread.steered_s + origin.steer * unsteered_s
+        unknown_epochs = min(tuning.UNHEARD_STEER_EPOCHS, abs(origin.epoch - mark.epoch))
+        doubt_s = thread.doubt_s + abs(origin.steer - thread.steer) * unknown_epochs * self._interval_s
+        return Thread(thread.unbroken_epoch, before_s, before_s - origin.before_s, doubt_s, *now)
+
+    def _is_unbroken(self, mark: Mark, origin: Origin) -> bool:
+        """An agent without saved state cannot know, but its clock may be just as the last one left it."""
+        if not origin.steer:
+            return False
+        is_as_left = abs(origin.steer - self.thread.steer) < tuning.SAME_FREQUENCY
+        is_prompt = (origin.epoch - mark.epoch) * self._interval_s < tuning.QUICKEST_LOCK_S
+        return origin.unbroken_epoch < mark.epoch or is_as_left or is_prompt
 
     def _own_at_s(self, epoch: int) -> float:
         mark = self.mark

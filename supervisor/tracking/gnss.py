@@ -1,7 +1,7 @@
-"""The ensemble against the receivers: gathers the readings, and feeds the filter those that are believed."""
+"""The ensemble against the receivers: feeds the filter the readings that are believed."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +12,15 @@ from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.messages import STALE_EPOCHS
 from clockchoir.protocol.modes import ReceiverState
 from clockchoir.site.graph import Graph
+from supervisor.ensemble.continuity import Passage
 from supervisor.ensemble.roster import Roster
+from supervisor.leads import Lead
 from supervisor.saved import SavedSupervisor
+from supervisor.tracking import disputes
 from supervisor.tracking.estimator import Doubt, Estimator, Innovation, Move
+from supervisor.tracking.readings import Readings
 from supervisor.tracking.sources import Ruling, Source
+from supervisor.tracking.standoff import Standoff
 
 
 class Error(NamedTuple):
@@ -33,6 +38,10 @@ class Update(NamedTuple):
     readings_s: Mapping[int, float]
     undo_epoch: int | None = None
     """Readings since then were undone."""
+    misses: Sequence[tuple[float, float]] = ()
+    """Of every reading against the filter, believed or not, each with its 1σ."""
+    is_fresh: bool = False
+    """The filter has just started, from the receivers alone."""
 
 
 class _DriftAllowance:
@@ -67,23 +76,24 @@ class Gnss:
             Source(name, site.interval_s, float(self.model.r[n, n]), journal)
             for n, name in enumerate(site.receivers)
         ]
-        self._clocks_beside = [[link.at for link in site.links if link.to == name] for name in site.receivers]
-        self._known_offsets_s = [receiver.offset_s for receiver in site.receivers.values()]
-        self._used_epochs: dict[tuple[int, str], int] = {}
-        self.estimator: Estimator | None = None
+        self._readings = Readings(site)
+        self.standoff = Standoff(site, journal)
+        self.filter: Estimator | None = None
+        self._is_lost = False
         self._uncalibrated: set[str] = set()
         self._drift = _DriftAllowance(site.interval_s)
         self.start_epoch = self.agreed_epochs = 0
-        self.standoff_epoch: int | None = None
         self._miswired_epoch: int | None = None
+
+    @property
+    def estimator(self) -> Estimator | None:
+        """The filter, if it says anything of the clocks. While the time is lost it waits for a witness."""
+        return None if self._is_lost else self.filter
 
     @property
     def proven(self) -> bool:
         """The receivers have agreed with this timescale for a while, so a departure is theirs."""
         return self.agreed_epochs >= tuning.PROVEN_EPOCHS
-
-    def doubt_clocks(self) -> None:
-        self.agreed_epochs = 0
 
     @property
     def is_good(self) -> bool:
@@ -104,9 +114,12 @@ class Gnss:
 
     def trust_beside(self, clock: str) -> int:
         """Counts for each receiver that this clock reads, or against if the receiver is in doubt."""
-        recent = self._journal.epoch - tuning.LOST_EPOCHS
-        read = [index for (index, at), epoch in self._used_epochs.items() if at == clock and epoch >= recent]
-        return sum(self.sources[index].trust for index in read)
+        return sum(self.sources[n].trust for n in self._readings.lately_read_by(clock, self._journal.epoch))
+
+    def open_leads(self) -> list[Lead]:
+        """Every account of the time, other than the filter's, that receivers have left standing."""
+        disputed = [s.dispute.lead for s in self.sources if s.dispute and disputes.is_open(s.dispute)]
+        return disputed + self.standoff.overruled
 
     def excluded(self) -> dict[str, float]:
         return {s.name: s.worst_s for s in self.sources if s.state is ReceiverState.EXCLUDED}
@@ -122,89 +135,130 @@ class Gnss:
 
     def resume(self, saved: SavedSupervisor, weights: Mapping[str, float]) -> None:
         self.reweigh(weights)
-        self.estimator = Estimator(self.model, saved.epoch, np.array(saved.covariance))
-        self.estimator.state = np.array(saved.state)
-        self.start_epoch, self.agreed_epochs = saved.start_epoch, tuning.PROVEN_EPOCHS
-        self.standoff_epoch = saved.standoff_epoch
+        if saved.state:
+            self.filter = Estimator(self.model, saved.epoch, np.array(saved.covariance))
+            self.filter.state = np.array(saved.state)
+        self.start_epoch, self._is_lost = saved.start_epoch, bool(saved.carried and saved.carried.is_lost)
+        self.agreed_epochs = saved.agreed_epochs
+        self.standoff.since_epoch, self.standoff.overruled = saved.standoff_epoch, list(saved.overruled)
+        self.standoff.report()
         for source in self.sources:
+            source.dispute = saved.disputes.get(source.name)
+            source.believed_epoch = saved.believed_epoch or saved.epoch
             if source.name in saved.excluded:
                 source.exclude("it was so before the restart", saved.excluded[source.name])
                 source.read_epoch = self._journal.epoch
 
-    def start_over(self) -> None:
+    def accept(self) -> None:
+        """An operator vouches for the receivers."""
+        self.standoff.forget()
+        self.start_over()
+
+    def start_over(self, keeping: Sequence[Source] = ()) -> None:
         self._uncalibrated.clear()
         self._journal.clear("calibration")
-        self._journal.clear("standoff")
-        self.estimator, self.agreed_epochs, self.standoff_epoch = None, 0, None
+        self.standoff.end()
+        self.filter, self.agreed_epochs = None, 0
         for source in self.sources:
-            source.start_over()
+            if source not in keeping:
+                source.start_over()
 
     def gather(self, roster: Roster) -> dict[int, float]:
-        """The ensemble mean minus each receiver that has a new reading, brought to the present epoch."""
-        applied, readings_s = roster.applied, {}
-        epoch = applied.epoch
-        for index, source in enumerate(self.sources):
-            total_s, count = 0.0, 0
-            for clock in self._clocks_beside[index]:
-                track = roster.tracks[clock]
-                for estimate in (track.newest, track.estimate):
-                    if estimate and 0 <= (age := epoch + 1 - estimate.epoch) <= STALE_EPOCHS:
-                        break
-                else:
-                    continue
-                reading = estimate.receivers.get(source.name)
-                if not reading or self._used_epochs.get((index, clock), -(2**53)) >= estimate.epoch:
-                    continue
-                self._used_epochs[index, clock] = estimate.epoch
-                if clock in roster.offsets_s and track.mark and track.mark.era == estimate.era:
-                    # Unsteered, the clock would have fallen behind by the steer that keeps it on frequency.
-                    lag = (
-                        estimate.hold_steer
-                        + applied.total_before
-                        - (self.error.frequency if age and self.estimator else 0)
-                    )
-                    free_s = reading.free_offset_s + age * self._site.interval_s * lag
-                    total_s += track.own_s + applied.phase_s - free_s - roster.offsets_s[clock]
-                    count += 1
-            if count:
-                readings_s[index] = total_s / count + self._known_offsets_s[index]
-                source.offset_s = -readings_s[index]
+        readings_s = self._readings.gather(roster, self.error.frequency if self.estimator else 0.0)
+        for index, reading_s in readings_s.items():
+            self.sources[index].offset_s = -reading_s
         return readings_s
 
-    def update(self, move: Move, readings_s: dict[int, float]) -> Update:
+    def update(
+        self, passage: Passage, readings_s: dict[int, float], count_witnesses: Callable[[int], int]
+    ) -> Update:
         """Leaves the filter at the next epoch."""
-        epoch = move.epoch
-        if not self.estimator:
-            if not readings_s:
-                return Update(move, {})
-            self.estimator = Estimator(self.model, epoch, self.model.initial_covariance())
-            # The median, or of two the first.
-            self.estimator.state[PHASE] = min(
-                readings_s.values(), key=lambda one: sum(abs(one - other) for other in readings_s.values())
+        move, epoch = passage.move, passage.move.epoch
+        if passage.is_lost and not self._is_lost and self.proven:
+            text = (
+                "no clock has carried the time without a break; bound_s is unknown until a receiver is read"
             )
-            self.start_epoch, move = epoch, Move(epoch, doubt=move.doubt)
-        estimator, move = self.estimator, self._drift.widen(move)
-        estimator.model = self.model
+            self._journal.note(text, warning=True)
+        self._is_lost = passage.is_lost
+        is_fresh = bool(readings_s) and not self.estimator
+        if is_fresh:
+            self._start(epoch, readings_s)
+            move = Move(epoch)
+        if not (estimator := self.filter):
+            return Update(move, {})
+        undo_epoch = self._hear_clocks(estimator, passage)
+        move, estimator.model = self._drift.widen(move), self.model
         estimator.begin(move)
-        rulings = self._judge(estimator, readings_s)
+        rulings, misses = self._judge(estimator, readings_s)
         estimator.predict()
         believed_s = {index: readings_s[index] for index, ruling in rulings.items() if ruling.believed}
         self.agreed_epochs += bool(believed_s)
 
-        undo_epoch = None
         for index, source in enumerate(self.sources):
             ruling = rulings[index] if index in rulings else source.missed(epoch)
             if ruling.drift:
                 self._drift.add(ruling)
             if ruling.undo_epoch is not None:
                 estimator.forget(index, undo_epoch := ruling.undo_epoch)
-        if self.standoff_epoch is not None or self._journal.alarms:
-            self._follow_standoff(epoch)
-        return Update(move, believed_s, undo_epoch)
+            if ruling.is_plausible:
+                self._give_way(epoch, source)
+            if dispute := source.dispute:
+                good = sum(s.state is ReceiverState.GOOD and not s.dispute for s in self.sources)
+                source.dispute = disputes.tried(dispute, count_witnesses(dispute.believed_epoch), good)
+        if self._journal.alarms and self.standoff.is_over(epoch, self.sources, proven=self.proven):
+            self.start_over()
+        elif believed_s and not self._journal.alarms:
+            self.standoff.end()
+        return Update(move, believed_s, undo_epoch, misses, is_fresh)
 
-    def _judge(self, estimator: Estimator, readings_s: dict[int, float]) -> dict[int, Ruling]:
+    def _start(self, epoch: int, readings_s: dict[int, float]) -> None:
+        """From the receivers alone. Those that were excluded stay so, unless there are no others."""
+        excluded = [source for source in self.sources if source.state is ReceiverState.EXCLUDED]
+        firsts_s = [value_s for n, value_s in readings_s.items() if self.sources[n] not in excluded]
+        if not firsts_s:
+            believed, firsts_s = [self.sources[index] for index in readings_s], list(readings_s.values())
+            names = ", ".join(source.name for source in believed)
+            self._journal.note(f"believing {names} though in dispute, as no clock knows better", warning=True)
+            self.standoff.overrule(epoch, believed)
+            excluded = []
+        self.start_over(keeping=excluded)
+        self.filter, self._is_lost = Estimator(self.model, epoch, self.model.initial_covariance()), False
+        # The median, or of two the first.
+        self.filter.state[PHASE] = min(firsts_s, key=lambda one: sum(abs(one - other) for other in firsts_s))
+        self.start_epoch = epoch
+
+    def _hear_clocks(self, estimator: Estimator, passage: Passage) -> int | None:
+        """A receiver is not to blame for what a clock did. Returns since when readings are undone."""
+        for clock in passage.dissenters:
+            for index in self._readings.lately_read_by(clock, passage.move.epoch):
+                dispute = self.sources[index].dispute
+                if dispute and passage.move.epoch - dispute.first.epoch < tuning.DETACH_EPOCHS:
+                    self.sources[index].start_over()
+        if passage.overturned_epoch is None:
+            return None
+        for index, source in enumerate(self.sources):
+            estimator.forget(index, passage.overturned_epoch)
+            source.watch.clear()
+            if (
+                source.dispute
+                and source.dispute.first.epoch >= passage.overturned_epoch - tuning.DETACH_EPOCHS
+            ):
+                source.start_over()
+        return passage.overturned_epoch
+
+    def _give_way(self, epoch: int, source: Source) -> None:
+        text = f"believing receiver {source.name}, as the clocks may by now have strayed as far as it says"
+        self._journal.note(text, warning=True)
+        self.standoff.overrule(epoch, [source])
+        for other in self.sources:
+            if other.state is ReceiverState.EXCLUDED:
+                other.start_over()
+
+    def _judge(
+        self, estimator: Estimator, readings_s: dict[int, float]
+    ) -> tuple[dict[int, Ruling], list[tuple[float, float]]]:
         """Each reading meets the filter as the last one left it."""
-        order, rulings = list(readings_s), {}
+        order, rulings, misses = list(readings_s), {}, []
         if not self.proven:
             # While the filter would believe anything, the majority goes first.
             order.sort(key=lambda index: abs(readings_s[index] - estimator.state[PHASE]))
@@ -214,12 +268,13 @@ class Gnss:
             if not self.proven and self._is_uncalibrated(index, innovation):
                 estimator.doubt_offset(index, innovation.miss_s**2)
                 innovation = estimator.innovation(index, readings_s[index])
+            misses.append((innovation.miss_s, math.sqrt(innovation.variance)))
             rulings[index] = self.sources[index].judge(
-                estimator.epoch, innovation, others_good=sum(good) > good[index]
+                estimator.epoch, innovation, others_good=sum(good) > good[index], proven=self.proven
             )
             if rulings[index].believed:
                 estimator.absorb(index, readings_s[index], innovation)
-        return rulings
+        return rulings, misses
 
     def _is_uncalibrated(self, index: int, innovation: Innovation) -> bool:
         """A first reading that is as far out as an antenna cable explains, with no majority against it."""
@@ -258,33 +313,3 @@ class Gnss:
             elif wandered_s <= 0 and self._journal.alarms:
                 self._journal.clear(f"wander {name}")
         return most_s
-
-    def _follow_standoff(self, epoch: int) -> None:
-        heard = [source for source in self.sources if epoch - source.read_epoch <= tuning.LOST_EPOCHS]
-        excluded = [source.name for source in heard if source.state is ReceiverState.EXCLUDED]
-        if not heard or len(excluded) < len(heard):
-            self.standoff_epoch = None
-            self._journal.clear("standoff")
-            if not self.proven and len(heard) == 2 == len(excluded) + 1:
-                names = " and ".join(source.name for source in heard)
-                text = f"receivers {names} disagree from the start, and two cannot tell which is right"
-                self._journal.alarm("tie", f"{text}; {excluded[0]} is left out; check each offset_s")
-            elif not excluded:
-                self._journal.clear("tie")
-            return
-        if self.standoff_epoch is None:
-            self.standoff_epoch = epoch
-        limit_s = self._site.tracking.standoff_s
-        if not self.proven or 0 < limit_s <= (epoch - self.standoff_epoch) * self._site.interval_s:
-            self._journal.note(
-                "believing the receivers, and acquiring their time afresh", warning=self.proven
-            )
-            self.start_over()
-            return
-        doubt = "one clock cannot tell which is wrong; " if len(self._site.clocks) == 1 else ""
-        after = f", or wait {limit_s:g} s" if limit_s else ""
-        self._journal.alarm(
-            "standoff",
-            f"every receiver ({', '.join(excluded)}) disagrees with the clocks; {doubt}"
-            f"if the receivers are right, run `clockchoir accept-gnss`{after}",
-        )

@@ -42,9 +42,9 @@ class Planner:
         self._long_term_change = 0.0
 
     def resume(self, saved: SavedSupervisor) -> None:
-        self.plan, self.young_epoch, self.has_tracked = saved.plan, saved.young_epoch, True
+        self.plan, self.young_epoch, self.has_tracked = saved.plan, saved.young_epoch, saved.is_proven
         self.regular_plan, self._holdover_epoch = saved.plan, saved.epoch
-        if self._site.steers_to_gnss:
+        if self._site.steers_to_gnss and saved.state:
             self.machine.go(EnsembleMode.HOLDOVER, "restarted from saved state")
 
     def adopt(self, epoch: int, total: float) -> None:

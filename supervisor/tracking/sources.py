@@ -1,12 +1,16 @@
 """Whether one receiver is believed."""
 
 import math
+from collections import deque
 from typing import NamedTuple
 
 from clockchoir import tuning
 from clockchoir.estimation.innovations import InnovationWatch, Verdict
 from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.modes import ReceiverState
+from supervisor.leads import Lead
+from supervisor.saved import Dispute, Miss
+from supervisor.tracking import disputes
 from supervisor.tracking.estimator import Innovation
 
 
@@ -18,13 +22,15 @@ class Ruling(NamedTuple):
     """A rate by which the clocks' frequency is less well known than the filter thinks."""
     drift_epochs: int = 0
     """How long that took to show."""
+    is_plausible: bool = False
+    """It has not come back, but the clocks have held over for so long that it may be right."""
 
 
 _BELIEVED, _REFUSED = Ruling(believed=True), Ruling()
 
 
 class Source:
-    """Owns the trust in one receiver."""
+    """Owns the trust in one receiver, and what it has said while it was not believed."""
 
     def __init__(self, name: str, interval_s: float, noise_variance: float, journal: Journal) -> None:
         self._interval_s, self._noise_variance = interval_s, noise_variance
@@ -36,6 +42,9 @@ class Source:
         self.read_epoch = -(2**53)
         self.accepted = 0
         self.worst_s = 0.0
+        self.believed_epoch = -(2**53)
+        self.dispute: Dispute | None = None
+        self._refused: deque[Miss] = deque(maxlen=tuning.DISPUTE_READINGS)
         self._miss_s = 0.0
         self._agreeing = 0
         self._is_doubted = False
@@ -44,12 +53,28 @@ class Source:
     def trust(self) -> int:
         return -1 if self.state is ReceiverState.EXCLUDED or self._is_doubted else 1
 
+    @property
+    def still_disagrees(self) -> bool:
+        return not self._agreeing and len(self._refused) == self._refused.maxlen
+
+    def claim(self, epoch: int) -> Lead | None:
+        """Where it puts the ensemble against the filter, while it is in dispute."""
+        if not (dispute := self.dispute):
+            return None
+        lead = dispute.lead._replace(sigma_s=math.sqrt(self._noise_variance))
+        if dispute.is_sudden and dispute.is_steady:
+            lead = lead._replace(frequency=0.0, frequency_sigma=0.0)
+        return lead.at(epoch, self._interval_s)
+
     def start_over(self) -> None:
-        self.state, self.accepted = ReceiverState.SILENT, 0
+        self.state, self.accepted, self.dispute = ReceiverState.SILENT, 0, None
+        self._refused.clear()
         self.watch.clear()
         self._journal.clear(f"receiver {self.name}")
 
     def missed(self, epoch: int) -> Ruling:
+        if self._refused and epoch - self.read_epoch > tuning.LOST_EPOCHS:
+            self._refused.clear()
         if self.accepted and epoch - self.read_epoch > tuning.LOST_EPOCHS:
             if self.state is ReceiverState.GOOD:
                 text = (
@@ -61,19 +86,21 @@ class Source:
             return Ruling(undo_epoch=self.read_epoch - tuning.DISTRUSTED_EPOCHS)
         return _REFUSED
 
-    def judge(self, epoch: int, innovation: Innovation, *, others_good: bool) -> Ruling:
+    def judge(self, epoch: int, innovation: Innovation, *, others_good: bool, proven: bool) -> Ruling:
         self.read_epoch, sigma_s = epoch, math.sqrt(innovation.variance)
         if self._journal.alarms:
             self._journal.clear(f"silent {self.name}")
         if self.state is ReceiverState.EXCLUDED:
-            self._reconsider(innovation.miss_s, sigma_s, others_good)
-            return _REFUSED
+            self._refuse(Miss(epoch, innovation.miss_s), sigma_s, proven)
+            return self._reconsider(innovation.miss_s, sigma_s, others_good)
         verdict, suspect_epochs, drift_sigmas = self.watch.judge(innovation.miss_s / sigma_s)
         self._is_doubted = self.watch.rejected_run > 2
         if not epoch % 64:
             self._check_noise()
         if verdict is Verdict.ACCEPT:
             return self._accept(_BELIEVED)
+        if verdict is not Verdict.DRIFT:
+            self._refuse(Miss(epoch, innovation.miss_s), sigma_s, proven)
         if verdict is Verdict.OUTLIER:
             return _REFUSED
         # The rate at which the filter has been giving way.
@@ -90,11 +117,29 @@ class Source:
             f"stepped by {-innovation.miss_s * 1e9:+.0f} ns" if verdict is Verdict.STEP else "is running away"
         )
         against = "the other receivers and the clocks" if others_good else "the clocks"
+        if not self.dispute:
+            miss = Miss(epoch, innovation.miss_s)
+            self.dispute = disputes.opened(miss, epoch, self._interval_s, is_step=False, has_past=proven)
         self.exclude(f"it {what} against {against}", innovation.miss_s)
         return Ruling(undo_epoch=epoch - suspect_epochs)
 
+    def _refuse(self, miss: Miss, sigma_s: float, proven: bool) -> None:
+        refused = self._refused
+        refused.append(miss)
+        if self.dispute:
+            if len(refused) > tuning.DISPUTE_READINGS // 2:
+                noise_s = math.sqrt(self._noise_variance)
+                middle = disputes.middle(refused)
+                self.dispute = disputes.followed(self.dispute, middle, sigma_s, noise_s, self._interval_s)
+        elif len(refused) == refused.maxlen and len({m.miss_s > 0 for m in refused}) == 1:
+            self.dispute = disputes.opened(
+                disputes.middle(refused), self.believed_epoch, self._interval_s, is_step=True, has_past=proven
+            )
+
     def _accept(self, ruling: Ruling) -> Ruling:
-        self.accepted += 1
+        self.accepted, self.believed_epoch, self.dispute = self.accepted + 1, self.read_epoch, None
+        if self._refused:
+            self._refused.clear()
         if self.accepted >= self._needed:
             self.state = ReceiverState.GOOD
         return ruling
@@ -107,7 +152,7 @@ class Source:
         self.state, self.accepted, self._agreeing = ReceiverState.EXCLUDED, 0, 0
         self._miss_s, self.worst_s = miss_s, abs(miss_s)
 
-    def _reconsider(self, innovation_s: float, sigma_s: float, others_good: bool) -> None:
+    def _reconsider(self, innovation_s: float, sigma_s: float, others_good: bool) -> Ruling:
         self._miss_s += (innovation_s - self._miss_s) / tuning.MISS_SMOOTHING_EPOCHS
         self.worst_s = max(self.worst_s, abs(self._miss_s))
         limit_s = tuning.READMIT_SIGMAS * sigma_s
@@ -115,8 +160,12 @@ class Source:
             # Waiting costs little then, and growing doubt alone must not let a step back in.
             limit_s = min(limit_s, max(self.worst_s / 2, sigma_s))
         self._agreeing = self._agreeing + 1 if abs(self._miss_s) < limit_s else 0
-        if self._agreeing >= tuning.READMIT_EPOCHS:
-            self.start_over()
+        if self._agreeing < tuning.READMIT_EPOCHS:
+            return _REFUSED
+        if not others_good and abs(self._miss_s) > self.worst_s / 2:
+            return Ruling(is_plausible=True)
+        self.start_over()
+        return _REFUSED
 
     def _check_noise(self) -> None:
         ratio, key = self.watch.noise_ratio, f"noise {self.name}"

@@ -48,6 +48,7 @@ def arbitrary(rng, schema, definitions, epoch):
 
 def tamper(rng, document, schema, definitions, epoch, share):
     """Replaces about that share of the fields."""
+    schema = schema["anyOf"][0] if "anyOf" in schema else schema
     schema = definitions[schema["$ref"].rpartition("/")[2]] if "$ref" in schema else schema
     for key, value in document.items():
         part = schema.get("properties", {}).get(key) or schema["additionalProperties"]

@@ -11,7 +11,7 @@ from clockchoir.protocol.messages import STALE_EPOCHS
 from clockchoir.protocol.modes import LinkState, NodeMode
 from clockchoir.site.graph import Graph
 from clockchoir.site.loading import parse_site
-from supervisor.ensemble.roster import Roster
+from supervisor.ensemble.roster import Roster, Standing
 from supervisor.saved import Mark
 from tests.benches import NS, site_document
 from tests.statuses import edge, estimate
@@ -30,7 +30,7 @@ class Ring:
         self._graph, self.journal = Graph(parse_site(document)), Journal("supervisor")
         self.epoch, self.roster = START, Roster(self._graph, START, self.journal)
 
-    def run(self, epochs=1, heard=None, *, links=None, trusted="", loyal=False, **says):
+    def run(self, epochs=1, heard=None, *, links=None, trusted="", witnesses="", loyal=False, **says):
         """All are heard, as members on one time, but for what `links["ab"]` or a clock's keyword changes."""
         for _ in range(epochs):
             self.epoch += 1
@@ -38,7 +38,9 @@ class Ring:
                 far_ends = [link.to for link in self._graph.clock_links if link.at == name]
                 edges = {to: (links or {}).get(name + to, edge()) for to in far_ends}
                 self.roster.tracks[name].hear(estimate(name, self.epoch, edges=edges, **says.get(name, {})))
-            self.turn = self.roster.advance(self.epoch, lambda name: int(name in trusted), loyal=loyal)
+            self.turn = self.roster.advance(
+                self.epoch, Standing(lambda name: int(name in trusted), witnesses, loyal)
+            )
         return self.roster
 
 
@@ -182,14 +184,6 @@ def test_a_turn_tells_of_a_regrouping_once():
     assert not ring.turn.is_regrouped
 
 
-@pytest.mark.parametrize(("steered_s", "was_tight"), [(3 * NS, True), (300 * NS, False)])
-def test_a_turn_tells_whether_the_clocks_were_together_before_it(steered_s, was_tight):
-    ring = Ring()
-    ring.run(c={"steered_s": steered_s})
-    ring.run(c={"timescale": None})
-    assert ring.turn.was_tight is was_tight
-
-
 def test_only_steering_beyond_the_long_term_steer_and_the_correction_is_a_surprise():
     ring = Ring()
     ring.run(a={"hold_steer": 1e-9}).applied.change_to(2e-9)
@@ -209,7 +203,7 @@ def test_a_new_era_is_no_surprise():
 def test_after_a_restart_it_knows_what_steering_did_while_it_was_down():
     ring, marks = Ring("ab"), {"a": Mark(era=1, epoch=START - 9, own_s=5 * NS, hold_steer=1e-9)}
     saved = {"weights": {"a": 0.5, "b": 0.5}, "timescale": 1, "applied_s": 100 * NS, "applied": 2e-9}
-    ring.roster.resume(SimpleNamespace(epoch=START - 9, marks=marks, **saved))
+    ring.roster.resume(SimpleNamespace(epoch=START - 9, marks=marks, threads={}, **saved))
     ring.run(a={"steered_s": (5 + 10 + 100 + 20 + 3) * NS, "hold_steer": 1e-9})
     assert ring.turn.changes["a"] == close_to((3 * NS, 0))
     assert not ring.turn.is_regrouped

@@ -1,0 +1,83 @@
+"""Clocks whose account of the time differs from the one that is steered by, until something decides."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from clockchoir import tuning
+from clockchoir.protocol.journal import Journal
+from supervisor.leads import Lead
+from supervisor.saved import Anchor, Rival
+
+
+class Rivals:
+    """Owns the dissenting accounts. The bound covers each one that is not outvoted."""
+
+    def __init__(self, interval_s: float, journal: Journal) -> None:
+        self._interval_s, self._journal = interval_s, journal
+        self.all: list[Rival] = []
+
+    def open_leads(self) -> list[Lead]:
+        return [rival.lead for rival in self.all if not rival.outvoted_epochs]
+
+    def add(self, clock: str, anchor: Anchor, lead: Lead) -> None:
+        self.all.append(Rival(clock, anchor, lead))
+        if len(self.all) > tuning.MOST_ACCOUNTS:
+            self.all.remove(min(self.all, key=lambda r: (not r.outvoted_epochs, abs(r.lead.phase_s))))
+
+    def vote(self, epoch: int, supporters: Mapping[str, tuple[Anchor, Lead]]) -> Rival | None:
+        """Lets the witnesses decide. Returns a rival that has more of them on its side than against it."""
+        leads = [rival.lead.at(epoch, self._interval_s) for rival in self.all]
+        kept, winner = [], None
+        for rival, lead in zip(self.all, leads, strict=True):
+            # A clock that took its time from the others since then adds nothing to their word.
+            against = sum(
+                anchor.first_epoch <= rival.anchor.epoch and not lead.less(account).is_noise
+                for anchor, account in supporters.values()
+            )
+            allies = {r.clock for r, other in zip(self.all, leads, strict=True) if lead.less(other).is_noise}
+            if len(allies) > max(against, 1) and not lead.is_noise:
+                winner = rival
+            outvoted_epochs = rival.outvoted_epochs + 1 if against > len(allies) else 0
+            if outvoted_epochs < tuning.VERDICT_EPOCHS:
+                kept.append(rival._replace(outvoted_epochs=outvoted_epochs))
+        self.all = kept
+        return winner
+
+    def weigh(self, epoch: int, misses: Sequence[tuple[float, float]]) -> Rival | None:
+        """Lets the receivers decide, given each one's miss and its 1σ. Returns a rival that they bear out."""
+        kept, winner = [], None
+        for rival in self.all:
+            lead, agrees, score = rival.lead.at(epoch, self._interval_s), False, 0
+            for miss_s, sigma_s in misses:
+                ours = abs(miss_s) / sigma_s
+                theirs = abs(miss_s - lead.phase_s) / math.hypot(sigma_s, lead.sigma_s)
+                agrees |= ours < tuning.FITS_SIGMAS
+                score += theirs < tuning.FITS_SIGMAS and ours > tuning.GATE_SIGMAS
+                score -= ours < tuning.FITS_SIGMAS and theirs > tuning.GATE_SIGMAS
+            score = rival.score + (score > 0) - (score < 0)
+            rival = rival._replace(score=score, agreed_epochs=rival.agreed_epochs + agrees)
+            if score >= tuning.DECIDING_READINGS and not rival.outvoted_epochs:
+                winner = rival
+            if score > -tuning.DECIDING_READINGS and rival.agreed_epochs < tuning.REPROVEN_EPOCHS:
+                kept.append(rival)
+        self.all = kept
+        return winner
+
+    def side_with(self, lead: Lead) -> list[Rival]:
+        """That account is now the one steered by. Returns those who gave it."""
+        seen = [(rival, rival.lead.at(lead.epoch, self._interval_s).less(lead)) for rival in self.all]
+        self.all = [Rival(rival.clock, rival.anchor, left) for rival, left in seen if not left.is_noise]
+        return [rival for rival, left in seen if left.is_noise]
+
+    def report(self, epoch: int) -> None:
+        """Call once an epoch."""
+        standing = [rival for rival in self.all if not rival.outvoted_epochs]
+        if standing and epoch - standing[0].anchor.epoch > tuning.DETACH_EPOCHS:
+            lead_s = standing[0].lead.at(epoch, self._interval_s).phase_s
+            self._journal.alarm(
+                "rival",
+                f"clock {standing[0].clock} parted from the others by {-lead_s * 1e9:+.0f} ns, and nothing "
+                "shows which moved; bound_s covers both until a receiver or a third clock decides",
+            )
+        elif not standing:
+            self._journal.clear("rival")

@@ -1,0 +1,40 @@
+"""Another account of where the ensemble stands than the one that the supervisor steers by."""
+
+import math
+from typing import NamedTuple, Self
+
+from clockchoir import tuning
+
+
+class Lead(NamedTuple):
+    """How much further ahead of true time the mean is by that account, at one epoch."""
+
+    epoch: int
+    phase_s: float
+    frequency: float = 0.0
+    sigma_s: float = 0.0
+    frequency_sigma: float = 0.0
+
+    def at(self, epoch: int, interval_s: float) -> Self:
+        elapsed_s = (epoch - self.epoch) * interval_s
+        return self._replace(
+            epoch=epoch,
+            phase_s=self.phase_s + self.frequency * elapsed_s,
+            sigma_s=math.hypot(self.sigma_s, self.frequency_sigma * elapsed_s),
+        )
+
+    def less(self, other: Self) -> Self:
+        """This account, seen from another of the same epoch."""
+        return self._replace(
+            phase_s=self.phase_s - other.phase_s,
+            frequency=self.frequency - other.frequency,
+            sigma_s=math.hypot(self.sigma_s, other.sigma_s),
+            frequency_sigma=math.hypot(self.frequency_sigma, other.frequency_sigma),
+        )
+
+    @property
+    def is_noise(self) -> bool:
+        return (
+            abs(self.phase_s) <= tuning.DISSENT_SIGMAS * self.sigma_s
+            and abs(self.frequency) <= tuning.DISSENT_SIGMAS * self.frequency_sigma
+        )

@@ -1,0 +1,54 @@
+"""A receiver that disagrees with the clocks may be right. This is how far, and what rules that out."""
+
+import statistics
+from collections.abc import Sequence
+
+from clockchoir import tuning
+from supervisor.leads import Lead
+from supervisor.saved import Dispute, Miss
+
+
+def middle(misses: Sequence[Miss]) -> Miss:
+    """Proof against wild readings, and exact on a ramp."""
+    return Miss(
+        statistics.median_low(m.epoch for m in misses), statistics.median_low(m.miss_s for m in misses)
+    )
+
+
+def opened(miss: Miss, believed_epoch: int, interval_s: float, *, is_step: bool, has_past: bool) -> Dispute:
+    room_s = tuning.FASTEST_ROOM * (miss.epoch - believed_epoch) * interval_s
+    is_sudden = is_step and abs(miss.miss_s) > room_s
+    return Dispute(believed_epoch, miss, miss, miss, Lead(*miss), is_sudden, has_past=has_past)
+
+
+def followed(dispute: Dispute, miss: Miss, sigma_s: float, noise_s: float, interval_s: float) -> Dispute:
+    """`sigma_s` is that of the miss, and `noise_s` the receiver's own part in it."""
+    base, next_base = dispute.base, dispute.next_base
+    if miss.epoch - next_base.epoch >= max(tuning.RATE_EPOCHS, (miss.epoch - dispute.first.epoch) // 4):
+        base, next_base = next_base, miss
+    span_s = max(1, miss.epoch - base.epoch) * interval_s
+    lead = Lead(*miss, (miss.miss_s - base.miss_s) / span_s, 0.0, noise_s / span_s)
+    is_steady = abs(miss.miss_s - dispute.first.miss_s) < tuning.DISSENT_SIGMAS * sigma_s
+    return dispute._replace(base=base, next_base=next_base, lead=lead, is_steady=is_steady)
+
+
+def tried(dispute: Dispute, witnesses: int, good_receivers: int) -> Dispute:
+    """One epoch's evidence: the clocks that have carried the time since before it, and the other receivers.
+
+    A verdict that has held for long enough stands when those who gave it have gone.
+    """
+    cleared, outvoted = dispute.cleared_epochs, dispute.outvoted_epochs
+    if cleared < tuning.VERDICT_EPOCHS:
+        cleared = cleared + 1 if dispute.is_sudden and witnesses > 1 else 0
+    if outvoted < tuning.PROVEN_EPOCHS:
+        outvoted = outvoted + 1 if good_receivers > (0 if dispute.has_past else 1) else 0
+    return dispute._replace(cleared_epochs=cleared, outvoted_epochs=outvoted)
+
+
+def is_cleared(dispute: Dispute) -> bool:
+    """Clocks whose links stay quiet do not step together. A room can make them drift together, though."""
+    return dispute.is_steady and dispute.cleared_epochs > 0
+
+
+def is_open(dispute: Dispute) -> bool:
+    return not (dispute.outvoted_epochs or is_cleared(dispute))

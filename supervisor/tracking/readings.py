@@ -1,0 +1,50 @@
+"""The receivers' readings, which the agents forward, turned into readings of the ensemble mean."""
+
+from clockchoir import tuning
+from clockchoir.protocol.messages import STALE_EPOCHS
+from clockchoir.site.tables import Site
+from supervisor.ensemble.roster import Roster
+
+
+class Readings:
+    """Owns which of them have been used. Receivers are numbered in the site file's order."""
+
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self._clocks_beside = [[link.at for link in site.links if link.to == name] for name in site.receivers]
+        self._known_offsets_s = [receiver.offset_s for receiver in site.receivers.values()]
+        self._used_epochs: dict[tuple[int, str], int] = {}
+
+    def lately_read_by(self, clock: str, epoch: int) -> list[int]:
+        recent = epoch - tuning.LOST_EPOCHS
+        return [index for (index, at), used in self._used_epochs.items() if at == clock and used >= recent]
+
+    def gather(self, roster: Roster, frequency: float) -> dict[int, float]:
+        """The ensemble mean minus each receiver that has a new reading, brought to the present epoch.
+
+        `frequency` is the mean's against GNSS.
+        """
+        applied, readings_s = roster.applied, {}
+        epoch = applied.epoch
+        for index, name in enumerate(self._site.receivers):
+            total_s, count = 0.0, 0
+            for clock in self._clocks_beside[index]:
+                track = roster.tracks[clock]
+                for estimate in (track.newest, track.estimate):
+                    if estimate and 0 <= (age := epoch + 1 - estimate.epoch) <= STALE_EPOCHS:
+                        break
+                else:
+                    continue
+                reading = estimate.receivers.get(name)
+                if not reading or self._used_epochs.get((index, clock), -(2**53)) >= estimate.epoch:
+                    continue
+                self._used_epochs[index, clock] = estimate.epoch
+                if clock in roster.offsets_s and track.mark and track.mark.era == estimate.era:
+                    # Unsteered, the clock would have fallen behind by the steer that keeps it on frequency.
+                    lag = estimate.hold_steer + applied.total_before - frequency
+                    free_s = reading.free_offset_s + age * self._site.interval_s * lag
+                    total_s += track.own_s + applied.phase_s - free_s - roster.offsets_s[clock]
+                    count += 1
+            if count:
+                readings_s[index] = total_s / count + self._known_offsets_s[index]
+        return readings_s

@@ -1,0 +1,114 @@
+"""When every receiver disagrees with the clocks: who gives way, and the doubt that is left."""
+
+from collections.abc import Iterable, Sequence
+
+from clockchoir import tuning
+from clockchoir.protocol.journal import Journal
+from clockchoir.protocol.modes import ReceiverState
+from clockchoir.site.tables import Site
+from supervisor.leads import Lead
+from supervisor.tracking.disputes import is_cleared
+from supervisor.tracking.sources import Source
+
+
+class Standoff:
+    """Owns the stand-off's timer, and the accounts that were overruled without being disproved."""
+
+    def __init__(self, site: Site, journal: Journal) -> None:
+        self._site, self._journal = site, journal
+        self.since_epoch: int | None = None
+        self.overruled: list[Lead] = []
+        """The bound covers them until an operator accepts the receivers, or these come back."""
+
+    def is_over(self, epoch: int, sources: Sequence[Source], *, proven: bool) -> bool:
+        """Call once an epoch. True if the receivers are now to be believed."""
+        heard = [source for source in sources if epoch - source.read_epoch <= tuning.LOST_EPOCHS]
+        excluded = [source for source in heard if source.state is ReceiverState.EXCLUDED]
+        self._report_tie(heard, excluded)
+        # A receiver that is about to be excluded too does not end it.
+        if any(source.state is ReceiverState.GOOD and not source.dispute for source in heard):
+            self.since_epoch = None
+        if len(excluded) < len(heard) or not heard:
+            self._journal.clear("standoff")
+            return False
+        if self.since_epoch is None:
+            self.since_epoch = epoch
+        limit_s, names = self._site.tracking.standoff_s, ", ".join(source.name for source in excluded)
+        if not proven and not any(source.dispute and is_cleared(source.dispute) for source in excluded):
+            self._journal.note(f"believing {names} afresh, as the clocks' time was not proven", warning=True)
+            self._see_from(epoch, excluded)
+            return True
+        if any(self._has_come_back(epoch, source) for source in excluded):
+            self._journal.note(
+                f"believing {names}, back on the time that the clocks kept before", warning=True
+            )
+            self._see_from(epoch, excluded)
+            return True
+        waited_s = (epoch - self.since_epoch) * self._site.interval_s
+        if 0 < limit_s <= waited_s and all(source.still_disagrees for source in excluded):
+            self._journal.note("believing the receivers, and acquiring their time afresh", warning=True)
+            self.overrule(epoch, excluded)
+            return True
+        doubt = "one clock cannot tell which is wrong; " if len(self._site.clocks) == 1 else ""
+        after = f", or wait {limit_s:g} s" if limit_s else ""
+        self._journal.alarm(
+            "standoff",
+            f"every receiver ({names}) disagrees with the clocks; {doubt}"
+            f"if the receivers are right, run `clockchoir accept-gnss`{after}",
+        )
+        return False
+
+    def overrule(self, epoch: int, believed: Sequence[Source], rivals: Iterable[Lead] = ()) -> None:
+        """These receivers are believed against the clocks, and against any rivals among those."""
+        self.overruled += [*rivals, Lead(epoch, 0.0)]
+        self._see_from(epoch, believed)
+
+    def end(self) -> None:
+        self.since_epoch = None
+        self._journal.clear("standoff")
+
+    def forget(self) -> None:
+        self.overruled = []
+        self.report()
+
+    def report(self) -> None:
+        leads = [lead.at(self._journal.epoch, self._site.interval_s) for lead in self.overruled]
+        furthest_s = max((lead.phase_s for lead in leads), key=abs, default=0.0)
+        text = (
+            f"the receivers were believed though they were {furthest_s * 1e9:+.0f} ns from the clocks, and "
+            "bound_s covers both; if the receivers are right, run `clockchoir accept-gnss`"
+        )
+        self._journal.report("overruled", text if leads else None)
+
+    def _see_from(self, epoch: int, believed: Sequence[Source]) -> None:
+        """The filter moves to those receivers, so each account is now seen from there."""
+        interval_s = self._site.interval_s
+        seen = [
+            account.at(epoch, interval_s).less(lead)
+            for source in believed
+            if (lead := source.claim(epoch))
+            for account in self.overruled
+        ]
+        self.overruled = []
+        for lead in sorted(seen, key=lambda lead: -abs(lead.phase_s)):
+            if not any(lead.less(kept).is_noise for kept in [Lead(epoch, 0.0), *self.overruled]):
+                self.overruled.append(lead)
+        del self.overruled[tuning.MOST_ACCOUNTS :]
+        self.report()
+
+    def _has_come_back(self, epoch: int, source: Source) -> bool:
+        claim, interval_s = source.claim(epoch), self._site.interval_s
+        return claim is not None and any(
+            abs(apart.phase_s) < tuning.DISSENT_SIGMAS * apart.sigma_s < abs(claim.phase_s)
+            for apart in (lead.at(epoch, interval_s).less(claim) for lead in self.overruled)
+        )
+
+    def _report_tie(self, heard: Sequence[Source], excluded: Sequence[Source]) -> None:
+        if len(heard) == 2 == len(excluded) + 1 and excluded[0].dispute and not excluded[0].dispute.has_past:
+            names = " and ".join(source.name for source in heard)
+            text = f"receivers {names} disagree from the start, and two cannot tell which is right"
+            self._journal.alarm(
+                "tie", f"{text}; {excluded[0].name} is left out, and bound_s covers both; check each offset_s"
+            )
+        elif not excluded:
+            self._journal.clear("tie")
