@@ -36,7 +36,9 @@ def shortfalls(run: Run, site: Site, near_s: float, together_s: float) -> dict[s
         found["the bound is unknown"] = ~is_known(run)
     for name, modes in zip(site.clocks, run.clock_modes.T, strict=True):
         # A lone clock without a receiver has nothing to track.
-        found[f"clock {name} is {modes[-1]}"] = ~np.isin(modes, _CLAIMS) if site.links else modes == DOWN
+        is_astray = ~np.isin(modes, _CLAIMS) if site.links else modes == DOWN
+        if is_astray.any():
+            found[f"clock {name} is {modes[is_astray][-1]}"] = is_astray
     off_s, apart_s = np.abs(run.clocks).max(axis=1), np.ptp(run.clocks, axis=1)
     found[f"a clock is {off_s.max() * 1e9:.0f} ns off"] = ~(off_s <= near_s)
     found[f"the clocks are {apart_s.max() * 1e9:.0f} ns apart"] = ~(apart_s <= together_s)

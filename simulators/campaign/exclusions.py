@@ -11,9 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from clockchoir import tuning
+from clockchoir.runtime.state import SAVE_EVERY_EPOCHS
 from clockchoir.site.graph import Graph
 from simulators.campaign.limits import acquiring_epochs
 from simulators.campaign.timeline import Mask, Timeline, count_since, ever_since, spell_epochs
+from simulators.engines.cores import LISTEN_EPOCHS
 from simulators.world.phases import RETRACE
 from simulators.world.scenario import Fault, Scenario
 
@@ -37,7 +39,15 @@ def receivers_wrong_alike(line: Timeline) -> Mask:
     """Every witness wrong alike: all receivers that are heard are wrong, and no clock has a proven time."""
     rejoin_s = _REJOIN_EPOCHS * line.site.interval_s
     is_lost = ~line.any_of([~line.is_unlocked(name, rejoin_s) for name in line.site.clocks])
-    is_proven = count_since(line.has_right_receiver(), is_lost) >= acquiring_epochs(line.site) + _PROOF_EPOCHS
+    is_right, proof_epochs = (
+        line.has_right_receiver(),
+        acquiring_epochs(line.site) + LISTEN_EPOCHS + _PROOF_EPOCHS,
+    )
+    # A supervisor that dies before it has saved its proof must begin it again.
+    is_crashed = line.hit("supervisor", "supervisor_crash")
+    for epoch in np.flatnonzero(spell_epochs(is_crashed) == 1).tolist():
+        is_lost[epoch] |= count_since(is_right, is_lost)[epoch] < proof_epochs + SAVE_EVERY_EPOCHS
+    is_proven = count_since(is_right, is_lost) >= proof_epochs
     return ever_since(line.has_only_wrong_receivers() & ~is_proven)
 
 

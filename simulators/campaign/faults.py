@@ -11,27 +11,33 @@ from simulators.world.scenario import FAULTS, Fault
 # Those of clockchoir/tuning.py and of the services. They are listed, and not read from there, so that a seed
 # draws the same faults after a timer is changed. The long ones cost most, and so are the least likely.
 TIMERS_EPOCHS = {
-    **dict.fromkeys((2, 3, 5, 6, 8, 10, 12, 14, 16), 4),
+    **dict.fromkeys((2, 3, 5, 6, 8, 10, 12, 14, 16), 3),
     **dict.fromkeys((20, 30, 32, 50, 60, 64, 120, 128), 8),
-    **{300: 6, 512: 2, 600: 4, 1200: 1},
+    **{300: 10, 512: 3, 600: 6, 1200: 1},
 }
 _NEAR_EPOCHS = 3  # Either side of a timer: covers the epoch or two that news takes to travel.
 _PROVEN_AND_SAVED_EPOCHS = 200  # After acquiring, the time has been proven and then saved.
 _SWEPT_EPOCHS = 64  # The first start falls anywhere between two saves, and between two checkpoints.
 
 _COUNTS = {0: 1, 1: 2, 2: 5, 3: 4}
-# Faults that move a clock or a pulse, or take a service's memory, test the bound hardest.
-_WEIGHTS = dict.fromkeys(FAULTS, 3) | {
-    "message_duplicates": 1,
-    "message_delay": 2,
-    "message_loss": 2,
-    "outliers": 2,
-    "supervisor_crash": 5,
+# The bound is tested hardest when one fault moves a clock or a pulse while another hides it.
+_MOVES = {
     "clock_phase_step": 5,
     "clock_frequency_step": 4,
     "clock_power_cycle": 4,
     "gnss_ramp": 4,
+    "gnss_step": 3,
 }
+_HIDES = {
+    "supervisor_crash": 5,
+    "agent_crash": 4,
+    "host_stall": 4,
+    "broker_outage": 3,
+    "counter_outage": 3,
+    "gnss_outage": 3,
+}
+_WEIGHTS = dict.fromkeys(FAULTS, 2) | _MOVES | _HIDES
+_PAIRED_SHARE = 0.6  # Of sets with two or more faults, those that are sure to have one of each.
 _SMALLEST_STEP_S, _SMALLEST_RATE = 3e-9, 1e-11  # Just under what the best links and receivers resolve.
 _UNSTEERED_EPOCHS = 2500  # About the longest that three faults in a row leave a clock to itself.
 
@@ -43,10 +49,13 @@ def draw_faults(rng: random.Random, site: Site) -> list[list[Fault]]:
 
 
 def _draw_set(rng: random.Random, site: Site, count: int) -> list[Fault]:
-    weights = {kind: weight for kind, weight in _WEIGHTS.items() if _targets(kind, site)}
+    families = [_WEIGHTS] * count
+    if count > 1 and rng.random() < _PAIRED_SHARE:
+        families[:2] = _MOVES, _HIDES
     faults, edges = [], list[int]()
-    for _ in range(count):
-        kind, length = pick(rng, weights), _span_epochs(rng, site)
+    for family in families:
+        kind = pick(rng, {kind: weight for kind, weight in family.items() if _targets(kind, site)})
+        length = _span_epochs(rng, site)
         start = _start_epoch(rng, site, edges, length)
         keys: Document = {"kind": kind, "start_s": round(start * site.interval_s, 6)}
         edges.append(start)
@@ -77,6 +86,11 @@ def _log_uniform(rng: random.Random, least: float, most: float) -> float:
     return math.exp(rng.uniform(math.log(min(least, most / 2)), math.log(most)))
 
 
+def _move(rng: random.Random, least: float, most: float) -> float:
+    """Either way. Half come from the top decade, as a small move stays inside any bound."""
+    return rng.choice((-1, 1)) * _log_uniform(rng, rng.choice((least, max(least, most / 10))), most)
+
+
 def _span_epochs(rng: random.Random, site: Site) -> int:
     if rng.random() < 0.25:
         return round(_log_uniform(rng, 1, 600))
@@ -97,12 +111,12 @@ def _start_epoch(rng: random.Random, site: Site, edges: list[int], length: int) 
         "around it": edge - rng.randint(0, length),
         "ending with it": edge - length + near,
     }
-    return max(0, rng.choices(list(choices.values()), (3, 4, 3, 1))[0])
+    return max(0, rng.choices(list(choices.values()), (3, 3, 5, 1))[0])
 
 
 def _sizes(rng: random.Random, site: Site, kind: str, length_s: float) -> dict[str, float]:
     """No larger than the site can steer out in a short run."""
-    sign, most_s = rng.choice((-1, 1)), reach_s(site)
+    most_s = reach_s(site)
     match kind:
         case "message_loss" | "message_duplicates":
             return {"share": _log_uniform(rng, 0.03, 0.9)}
@@ -111,18 +125,16 @@ def _sizes(rng: random.Random, site: Site, kind: str, length_s: float) -> dict[s
         case "outliers":
             return {"share": _log_uniform(rng, 0.01, 0.3), "size_s": _log_uniform(rng, 1e-9, 1e-5)}
         case "gnss_step" | "clock_phase_step":
-            return {"size_s": sign * _log_uniform(rng, _SMALLEST_STEP_S, most_s)}
+            return {"size_s": _move(rng, _SMALLEST_STEP_S, most_s)}
         case "gnss_ramp":
-            return {"rate": sign * _log_uniform(rng, _SMALLEST_RATE, min(1e-8, most_s / length_s))}
+            return {"rate": _move(rng, _SMALLEST_RATE, min(1e-8, most_s / length_s))}
         case "clock_frequency_step":
             # Three of them fit in the steering range, and none takes a clock too far to slew.
             in_reach = site.sync.max_slew_offset_s / 3 / (_UNSTEERED_EPOCHS * site.interval_s)
-            return {
-                "size": sign * _log_uniform(rng, _SMALLEST_RATE, min(2e-9, site.slew_limit / 2, in_reach))
-            }
+            return {"size": _move(rng, _SMALLEST_RATE, min(2e-9, site.slew_limit / 2, in_reach))}
         case "clock_power_cycle":
             aligns = site.receivers and all(clock.align_pps for clock in site.clocks.values())
             if aligns and site.sync.max_slew_offset_s < 0.01 and rng.random() < 0.5:
-                return {"size_s": sign * _log_uniform(rng, 4 * site.sync.max_slew_offset_s, 0.1)}
-            return {"size_s": sign * _log_uniform(rng, most_s / 100, most_s)}
+                return {"size_s": _move(rng, 4 * site.sync.max_slew_offset_s, 0.1)}
+            return {"size_s": _move(rng, most_s / 100, most_s)}
     return {}

@@ -82,9 +82,7 @@ class Judge:
         is_waived = self._may_stay_off and not strictly
         tolerances_s = (math.inf, math.inf) if is_waived else (self._near_s, self._together_s)
         return [
-            text if mask[-1] else f"until lately, {text.replace(' is tracking', ' was astray')}"
-            for text, mask in checks.shortfalls(end, self._site, *tolerances_s).items()
-            if mask.any()
+            text for text, mask in checks.shortfalls(end, self._site, *tolerances_s).items() if mask.any()
         ]
 
     def verdict(self, run: Run) -> Verdict:
@@ -146,6 +144,9 @@ def _play(
 ) -> Verdict:
     site, referee = scenario.site, Judge(scenario)
     until_s = order_s = limits.earliest_end_s(scenario)
+    if any(fault.duration_s is None for fault in scenario.faults("gnss_step", "gnss_ramp")):
+        # A receiver that stays wrong is a cause that never goes, and nobody should accept it.
+        order_s = math.inf
     while True:
         run = engine.run_until(until_s)
         if engine.epoch == scenario.epochs or not referee.shortfalls(run):

@@ -1,0 +1,62 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from simulators.campaign.exclusions import RULES, waivers
+from tests.benches import DMTD, bench, scenario
+
+RING, LONE, BEATS = bench(), bench("a", beside="a"), bench(link=DMTD)
+
+
+def fault(kind, target=None, start_s=500, duration_s=None, **keys):
+    return {"kind": kind, "target": target, "start_s": start_s, "duration_s": duration_s, **keys}
+
+
+NO_GNSS = fault("gnss_outage", None, 400, 300)
+POWER_CUT = fault("clock_power_cycle", None, 400, 10)
+
+
+@pytest.mark.parametrize(
+    ("site", "faults", "rule"),
+    [
+        (RING, [fault("clock_phase_step", size_s=1e-6)], "clocks_wrong_alike"),
+        (RING, [fault("clock_frequency_step", size=1e-9)], None),
+        (LONE, [fault("clock_phase_step", size_s=1e-6)], None),
+        (RING, [fault("gnss_step", start_s=100, size_s=1e-6)], "receivers_wrong_alike"),
+        (RING, [fault("gnss_step", "ga", start_s=100, size_s=1e-6)], None),
+        (RING, [fault("gnss_step", size_s=1e-6)], None),
+        (RING, [fault("gnss_step", size_s=1e-6), POWER_CUT], "receivers_wrong_alike"),
+        (RING, [fault("gnss_step", size_s=1e-6), POWER_CUT | {"target": "b"}], None),
+        (
+            RING,
+            [fault("gnss_step", size_s=1e-6), fault("supervisor_crash", None, 170, 300)],
+            "receivers_wrong_alike",
+        ),
+        (RING, [fault("gnss_step", size_s=1e-6), fault("supervisor_crash", None, 300, 300)], None),
+        (LONE, [fault("clock_phase_step", "a", size_s=1e-6), NO_GNSS], "unwitnessed"),
+        (RING, [fault("clock_phase_step", "a", size_s=1e-6), NO_GNSS], None),
+        (RING, [fault("clock_frequency_step", "a", size=1e-11), NO_GNSS], "unwitnessed"),
+        (RING, [fault("clock_phase_step", "b", size_s=1e-6), fault("supervisor_crash", None, 490, 30)], None),
+        (RING, [fault("gnss_ramp", rate=2e-11)], "within_the_drift"),
+        (RING, [fault("gnss_ramp", "ga", rate=2e-11)], None),
+        (RING, [fault("gnss_ramp", rate=1e-9)], None),
+        (RING, [fault("gnss_step", size_s=10e-9)], "within_the_drift"),
+        (BEATS, [fault("clock_phase_step", "b", size_s=30e-9)], "whole_cycles"),
+        (BEATS, [fault("clock_phase_step", "b", size_s=20e-9)], None),
+    ],
+)
+def test_a_rule_applies_to_its_case_and_not_to_the_next(site, faults, rule):
+    assert list(waivers(scenario(site, 1500, faults=faults))) == ([rule] if rule else [])
+
+
+def test_a_step_is_unwitnessed_only_until_a_witness_is_back():
+    faults = [fault("clock_phase_step", "a", size_s=1e-6), NO_GNSS]
+    assert np.flatnonzero(waivers(scenario(LONE, 1500, faults=faults))["unwitnessed"]).tolist() == [
+        *range(500, 700)
+    ]
+
+
+def test_the_manual_states_every_rule():
+    page = (Path(__file__).parents[3] / "docs/campaign.md").read_text("utf-8")
+    assert [name for name in RULES if f"`{name}`" not in page] == []
