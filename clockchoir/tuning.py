@@ -1,4 +1,8 @@
-"""Every constant that tunes control, with its reason. The unit is in the name; a frequency has none."""
+"""Every constant that tunes control, with its reason. The unit is in the name; a frequency has none.
+
+A threshold that comes with sigmas is a floor: clockchoir/site/tolerances.py raises it to suit the noise.
+A timer in seconds that comes with epochs lasts for the longer of the two.
+"""
 
 from clockchoir.model import DAY_S
 
@@ -26,11 +30,13 @@ LEARNING_WINDOWS, LEAST_LEARNING_EPOCHS = 100, 4000  # A limit is learnt over mo
 READY_READINGS = 4  # Two give a frequency, and two more check it.
 LINK_STEP_RUN = 8  # Outliers on one side that make a step. At 10 % wild readings, once in 800 years.
 AGREEMENT_S = 5e-9  # Clocks so close pull harmlessly on each other; cable errors may be as large.
+AGREEMENT_SIGMAS = 4.0  # Of the offset between clocks in step, which then seldom breaks a run of agreement.
 AGREEMENT_EPOCHS = 10  # Enough to show that they stay so, and are not just passing.
 QUARANTINE_EPOCHS = 600  # Outlasts the longest window, so that the clock's other links can speak.
 TOO_MANY_JUMPS, REPEAT_EPOCHS = 3, 3 * QUARANTINE_EPOCHS  # A link that jumps whenever it is let back.
 SCALE_DOUBT = 0.15  # The share by which a real clock may miss the size of a steer.
-LONGEST_GAP_EPOCHS = 2000  # After a longer stall, starting afresh is quicker than catching up.
+FOLLOWED_CYCLE = 0.25  # Of a DMTD's cycle. A move this small cannot be taken for one the other way round.
+LOST_CYCLE_SIGMAS = 3.0  # With half a cycle within so many, one prediction in 400 picks the wrong cycle.
 
 # Miswiring
 
@@ -41,7 +47,7 @@ SAFE_STEER_EPOCHS = 600  # A steer this old is from before any runaway that is f
 
 # The clock's fitness
 
-SILENT_EPOCHS = 5  # Outlasts a lost reply and a reopened port.
+SILENT_S, SILENT_EPOCHS = 5.0, 5  # Outlasts a reopened port, and a few lost replies.
 DISOBEDIENT_STEERS, OBEDIENT_STEERS = 5, 30  # Quick to exclude and slow to readmit, so that it cannot flap.
 STRAINED_EPOCHS = 120  # At its limit for so long, a clock shows whether it gains or loses ground.
 OUTRUN_EPOCHS = 1200  # Each new try drags the others, so it spends ten times as long left out.
@@ -50,7 +56,12 @@ RANGE_END, RANGE_END_EPOCHS = 0.98, 30  # At the end of the range, for longer th
 
 # Membership and the law
 
-FOUND_ALONE_EPOCHS = 60  # Hosts that boot together should found one timescale, and not one each.
+FOUND_ALONE_S = 60.0  # Hosts that boot together should found one timescale, and not one each.
+FOUND_ALONE_EPOCHS = 20  # Time for their links to become ready, and for word of a member to spread.
+SHORT_STALL_EPOCHS = 15  # An agent that missed no more is heard again before its last message is stale.
+RESUME_EPOCHS = 10  # Word of a member spreads a link an epoch; under SETTLE_EPOCHS, so nobody settles first.
+RESTING_SIGMAS = 5.0  # Of the offset between clocks in step: 3.5σ of the difference of two such offsets.
+RESTING_SLEW_MARGIN = 3.0  # Along a chain, one link may see only a part of the slew.
 SETTLE_EPOCHS = 15  # Several time constants of the synchronising loop.
 BLAME_EPOCHS = 2  # Time for the neighbours to publish their side of a jump.
 BLAME_LEAF_EPOCHS = 30  # With one link there is no majority, so the other clock's links get longer.
@@ -58,6 +69,7 @@ DISAGREEMENT_ALARM_EPOCHS = 50  # By then a clock that is to blame has been excl
 MAX_PROBATION_S = 3000.0  # A longer wait for a vote would hardly improve a newcomer's frequency.
 LOOP_GAIN = (0.3, 0.9)  # F times the largest eigenvalue: settles in a few epochs, with a margin near 2.
 WEIGHTING_TAU_S = 100.0  # Clocks count by their noise here: synchronised, and not yet steered by GNSS.
+BOTTLENECK_WEIGHT = 10.0  # Clocks joined only by one so much lighter take hundreds of epochs to meet.
 HOLD_ANCHOR = 1e-3  # Per epoch. Undoes what lost messages do to the holds' mean, and lets in little noise.
 FOLLOW_GAIN = 0.25  # Per epoch. Critically damped with the delay of one epoch.
 ALIGN_AFTER_EPOCHS = 5  # One wild reading must not move a pulse.
@@ -68,9 +80,8 @@ ALIGN_AGAIN_EPOCHS = 3600  # A faulty pulse at the input must not keep the outpu
 DETACH_EPOCHS = 60  # A clock that was out of touch for less has hardly strayed.
 REGATHER_EPOCHS = 30  # After an outage the agents come back one by one, and are worth waiting for.
 SYNC_DOUBT_S = 1e-9  # Synchronised clocks are about this close, so it is what a change of members hides.
-TIGHT_S = 20e-9  # Clocks further apart are still pulling together.
-CLOSURE_ALARM_S = 1e-9  # 20 cm of cable that delay_s does not mention.
-MISSING_ALARM_EPOCHS = 300  # Gives clocks time to warm up after the supervisor starts.
+CLOSURE_ALARM_S, CLOSURE_SIGMAS = 1e-9, 3.0  # 20 cm of cable that delay_s does not mention, above the noise.
+MISSING_ALARM_S, MISSING_ALARM_EPOCHS = 300.0, 300  # Time for clocks to warm up, and for a slew to end.
 LINK_NOISE_RAISED, LINK_NOISE_CLEARED = 1.6, 1.2  # Times the stated noise; the estimate scatters by a tenth.
 
 # Witnesses
@@ -109,7 +120,9 @@ AGING_MEMORY_S = 365 * DAY_S  # Data sheets have ageing fall severalfold over a 
 ACQUIRE_EPOCHS = 8  # Time constant of the first approach: well damped, though a plan acts an epoch late.
 RETURN_SLOWER = 10  # Clocks that are in use come back from holdover this much more gently.
 ARRIVED_S, ARRIVED_EPOCHS = 3e-9, 5  # Within a receiver's own jitter, and not just passing.
+ARRIVED_SIGMAS = 5.0  # Of a clock's noise in one epoch. The first approach leaves an error of about 2.
 RETURN_ERROR_S = 25e-9  # After a long holdover, the method's own law would be slow to remove more.
+RETURN_SIGMAS = 15.0  # Well above ARRIVED_SIGMAS, or the slew would end as it began.
 LOST_ERROR_S, LOST_SIGMAS = 50e-9, 8  # An error that the loop's own noise does not reach.
 MOST_HASTE = 4  # Making up a missed broadcast any faster would show as a frequency step.
 MAX_CORRECTION = 1e-5  # The largest max_steer that a site may give.

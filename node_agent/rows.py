@@ -24,7 +24,7 @@ def agent_row(
     }
     for to in core.links.far_ends:
         reading = readings.get(to)
-        row[f"reading_{to}_s"], row[f"age_{to}_s"] = reading or (None, None)
+        row[f"reading_{to}_s"], row[f"age_{to}_s"] = reading[:2] if reading else (None, None)
     for name, (state, offset_s) in core.link_states().items():
         row[f"offset_{name}_s"], row[f"link_{name}"] = offset_s, state.value
     return row

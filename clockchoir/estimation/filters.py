@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from clockchoir import tuning
-from clockchoir.estimation.riccati import filter_gain, steady_covariance
+from clockchoir.estimation.riccati import filter_gain, repeat, steady_covariance
 from clockchoir.model import Array, process_covariance, transition
 from clockchoir.site.graph import Graph
 
@@ -104,6 +104,13 @@ class PhaseFilter:
             state[place] += self._interval_s * state[place + 1]
         if not steady:
             self._predict_covariance()
+
+    def coast(self, epochs: int) -> None:
+        """As so many steps without readings, at a cost that hardly grows with their number."""
+        one = np.kron(np.eye(len(self._noise)), transition(self._interval_s)).astype(float)
+        a, q = repeat(one, np.array(self._q), epochs)
+        self.state[:] = (a @ self.state).tolist()
+        self._p = (a @ np.array(self._p) @ a.T + q).tolist()
 
     def _leave_steady(self) -> None:
         if self._p is self._steady:

@@ -100,7 +100,7 @@ class Estimate(Message):
     """The epoch at which the time that it keeps was founded; null while it keeps none."""
     joined_epoch: Epoch
     depth: Annotated[int, Field(ge=0, le=MAX_DEPTH)]
-    """0 for a full member, otherwise the number of links to one."""
+    """0 for a full member, otherwise the number of links to one. Outside a timescale, 0 if it knows none."""
     steered_s: Seconds
     """The phase that steering has added so far."""
     steer: Frequency

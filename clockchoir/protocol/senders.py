@@ -20,6 +20,7 @@ class Senders:
         self._fingerprint, self._interval_s = site.fingerprint, site.interval_s
         self._journal, self._counts = journal, counts
         self._untimely: Counter[str] = Counter()
+        self._untimely_epochs: dict[str, int] = {}
 
     def is_timely(self, sender: str, epoch: int, fingerprint: str, now_epoch: int) -> bool:
         """A differing site file is only reported: totals keep the loop sound while hosts are updated."""
@@ -36,7 +37,9 @@ class Senders:
                 journal.clear(f"time {sender}")
             return True
         self._counts["stale_messages"] += 1
-        self._untimely[sender] += 1
+        # Once an epoch, or the heap of old messages that a stalled service finds would accuse the senders.
+        self._untimely[sender] += self._untimely_epochs.get(sender) != now_epoch
+        self._untimely_epochs[sender] = now_epoch
         if self._untimely[sender] >= tuning.UNTIMELY_MESSAGES:
             lead_s = (epoch - 1 - now_epoch) * self._interval_s
             text = f"messages from {sender} are dated {lead_s:+.0f} s from the time at {journal.source}"

@@ -9,6 +9,7 @@ from clockchoir import tuning
 from clockchoir.model import Array
 from clockchoir.site.links import Link
 from clockchoir.site.tables import Site
+from clockchoir.site.tolerances import Tolerances, tolerances_of
 
 
 class _Groups:
@@ -101,6 +102,25 @@ class Graph:
         plain_first = sorted(self.clock_links, key=lambda link: link.dmtd is not None)
         return {(link.at, link.to) for link in plain_first if not groups.join(link.at, link.to) and link.dmtd}
 
+    @cached_property
+    def sole_founder(self) -> str | None:
+        """The clock that the others start by following, where the law would be slow to bring them together.
+
+        That is where good clocks are joined only through a poor one, for which they hardly move.
+        """
+        weights, groups = self.weights, _Groups(self.site.clocks)
+        heaviest_first = sorted(weights, key=lambda name: -weights[name])
+        heaviest: dict[str, float] = {}
+        for name in heaviest_first:
+            roots = {groups.root(other) for other in self.neighbours[name]} & heaviest.keys()
+            parts = sorted(heaviest.pop(root) for root in roots)
+            if len(parts) > 1 and parts[-2] > tuning.BOTTLENECK_WEIGHT * weights[name]:
+                return heaviest_first[0]
+            for root in roots:
+                groups.join(name, root)
+            heaviest[name] = max([weights[name], *parts])
+        return None
+
     def laplacian(self) -> Array:
         """Dense, with each row scaled by that clock's shares."""
         index = {name: number for number, name in enumerate(self.site.clocks)}
@@ -140,6 +160,10 @@ class Graph:
     def sync_gain(self) -> tuple[float, float]:
         given = self.site.sync.gain
         return (given[0], given[1]) if given else self.designed_gain
+
+    @cached_property
+    def tolerances(self) -> Tolerances:
+        return tolerances_of(self.site, self.sync_gain)
 
     @property
     def hold_gain(self) -> float:

@@ -115,6 +115,10 @@ class Link(Table):
         return 1 / self.dmtd.carrier_hz if self.dmtd else None
 
     @property
+    def between_readings_s(self) -> float:
+        return 1 / self.dmtd.beat_hz if self.dmtd else 1.0
+
+    @property
     def rms_noise_s(self) -> float:
         if self.noise_s is not None:
             return self.noise_s

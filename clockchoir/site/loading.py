@@ -1,5 +1,6 @@
 """Loads a site, and checks what no single key can show."""
 
+import math
 import os
 import re
 from collections import Counter
@@ -7,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from clockchoir import tuning
 from clockchoir.site.catalog import PHASE_METER
 from clockchoir.site.document import apply_settings, read_toml, refusal, suggest, validate
 from clockchoir.site.gnss import ReceiverStatus
@@ -14,6 +16,7 @@ from clockchoir.site.graph import Graph, components
 from clockchoir.site.links import Link
 from clockchoir.site.mqtt import ROLES
 from clockchoir.site.tables import Clock, Site
+from clockchoir.site.tolerances import stray_s
 
 MAX_NEIGHBOURS = 32
 _LOOPBACK = re.compile(r"://(127\.|localhost:|\[::1\])")
@@ -32,7 +35,7 @@ def parse_site(document: dict[str, Any], path: Path = Path("site")) -> Site:
     site = validate(Site, document, path)
     problems = [*_key_problems(site), *_link_problems(site), *_receiver_problems(site), *_port_problems(site)]
     # The graph can only be built from links that make sense.
-    problems = problems or list(_graph_problems(site))
+    problems = problems or [*_graph_problems(site), *_noise_problems(site)]
     if problems:
         raise refusal(path, problems)
     return site
@@ -92,7 +95,7 @@ def _link_problems(site: Site) -> Iterator[str]:
             yield f"{key}.dmtd: a DMTD cannot tell a receiver's time, only its carrier phase; use its 1PPS"
         if link.rms_noise_s > 1e-3:
             yield f"{key}.noise_s is {link.rms_noise_s:g}; give it in seconds, at most 0.001"
-        between_readings_s = 1 / link.dmtd.beat_hz if link.dmtd else 1.0
+        between_readings_s = link.between_readings_s
         if link.model and site.interval_s < between_readings_s:
             yield f"interval_s is {site.interval_s:g}, but {key} reads only every {between_readings_s:g} s"
         if link.is_phase_meter and link.to in site.clocks:
@@ -140,6 +143,34 @@ def _port_problems(site: Site) -> Iterator[str]:
                     f"{key} is {port!r}, and so is {first_use[place]}; give each device its own port, "
                     "or set clocks.NAME.host if they are on different computers"
                 )
+
+
+def _noise_problems(site: Site) -> Iterator[str]:
+    """Only what cannot work: a site that is merely poor is its owner's choice."""
+    limit_s = site.sync.max_slew_offset_s
+    for index, link in enumerate(site.links):
+        if link.to in site.receivers and not site.steers_to_gnss:
+            continue
+        clocks = [site.clocks[name] for name in (link.at, link.to) if name in site.clocks]
+        epoch_s = math.hypot(*(stray_s(clock, site.interval_s) for clock in clocks))
+        strays = f"links[{index}]: {link.at} and {link.to} stray {epoch_s * 1e9:.3g} ns apart in one interval"
+        if tuning.AGREEMENT_SIGMAS * epoch_s > limit_s:
+            yield (
+                f"{strays}, so noise alone would take them beyond sync.max_slew_offset_s ({limit_s:g}); "
+                f"raise that to {tuning.RETURN_SIGMAS * epoch_s:.1g} or more, or shorten interval_s"
+            )
+        if not link.cycle_s or epoch_s < tuning.FOLLOWED_CYCLE * link.cycle_s:
+            continue
+        # No prediction can tell the cycle, so it must be followed from reading to reading.
+        span_s = link.between_readings_s
+        noise_s = math.hypot(link.rms_noise_s, *(stray_s(clock, span_s) for clock in clocks))
+        moved_s = tuning.LOST_CYCLE_SIGMAS * noise_s + site.slew_limit * span_s
+        if moved_s > tuning.FOLLOWED_CYCLE * link.cycle_s:
+            yield (
+                f"{strays}, and noise and slewing move them {moved_s * 1e9:.3g} ns between two readings, "
+                f"so the DMTD's cycle of {link.cycle_s * 1e9:.3g} ns is ambiguous; shorten interval_s, "
+                "raise dmtd.beat_hz, lower dmtd.carrier_hz or sync.max_slew, or compare the 1PPS outputs"
+            )
 
 
 def _graph_problems(site: Site) -> Iterator[str]:

@@ -144,6 +144,9 @@ class Site(Table):
     def period_s(self) -> float:
         return self.period_epochs * self.interval_s
 
+    def epochs_in(self, duration_s: float, at_least: int) -> int:
+        return max(at_least, round(duration_s / self.interval_s))
+
     @property
     def steers_to_gnss(self) -> bool:
         return bool(self.receivers) and self.tracking.method != "off"

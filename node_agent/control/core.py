@@ -48,11 +48,11 @@ class NodeCore:
         self.journal = journal = Journal(name, epoch)
         self.counts: Counter[str] = Counter()
         self._senders = Senders(site, journal, self.counts)
-        self.fitness = Fitness(name, journal)
+        self.fitness = Fitness(site, name, journal)
         self.neighbours = Neighbours(graph, name)
         self.links = Links(graph, name, self.neighbours.by_name, journal, self.counts)
         self._receivers = ReceiverLinks(graph, name)
-        self.membership = Membership(site, self.neighbours.by_name, journal)
+        self.membership = Membership(graph, self.neighbours.by_name, journal)
         self._correction = Correction()
         self.steering = Steering(site.clocks[name], site.interval_s, epoch)
         self._law = SyncLaw(graph, name, list(self.neighbours.by_name), self.steering.limit)
@@ -62,7 +62,9 @@ class NodeCore:
 
     def begin(self, epoch: int) -> float | None:
         """None if the clock is to be left alone."""
-        self.journal.epoch = epoch
+        missed_epochs, self.journal.epoch = epoch - self.journal.epoch - 1, epoch
+        if missed_epochs > tuning.SHORT_STALL_EPOCHS:
+            self._wake(missed_epochs * self.site.interval_s)
         membership, correction, law = self.membership, self._correction, self._law
         self.steering.begin(epoch)
         views = self.neighbours.look(epoch)
@@ -81,6 +83,12 @@ class NodeCore:
             law.restart(epoch, self._retreat.safe_steer - correction.hold_at(epoch))
         wanted = self._wanted_steer(epoch, total)
         return self.command(wanted) if self.fitness.may_steer(membership.mode) else None
+
+    def _wake(self, stalled_s: float) -> None:
+        """The clock kept its last steer, noise and all, and the neighbours went on without it."""
+        self.journal.note(f"this agent stood still for {stalled_s:g} s; check its host's load", warning=True)
+        self.neighbours.forget()
+        self.membership.suspend()
 
     def command(self, wanted: float) -> float:
         """A clock restarts at zero, so one that witnesses GNSS time is never left there."""
@@ -101,7 +109,7 @@ class NodeCore:
 
     def acknowledge(self, sent: float, steer: float, at_epochs: float) -> None:
         self.steering.acknowledge(steer, at_epochs)
-        self.fitness.acknowledged(math.floor(at_epochs), obeyed=abs(steer - sent) <= self.steering.step)
+        self.fitness.acknowledged(obeyed=abs(steer - sent) <= self.steering.step)
 
     def finish(self, epoch: int, readings: Mapping[str, Reading]) -> Outcome:
         """`readings` are keyed by the far end of each link."""
@@ -169,7 +177,7 @@ class NodeCore:
             self.journal.note(f"the clock {cause}", warning=True)
             self._begin_era(frequency_lost=True)
         self.steering.acknowledge(steer, at_epochs)
-        self.fitness.reported(math.floor(at_epochs), locked)
+        self.fitness.reported(locked)
 
     def aligned(self, moved: bool) -> None:
         if moved:

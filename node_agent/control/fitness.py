@@ -5,6 +5,7 @@ from typing import NamedTuple
 from clockchoir import tuning
 from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.modes import NodeMode
+from clockchoir.site.tables import Site
 
 
 class Unfit(NamedTuple):
@@ -13,25 +14,29 @@ class Unfit(NamedTuple):
 
 
 class Fitness:
-    """Owns what is known of the clock itself: whether it answers, is locked, obeys and keeps up."""
+    """Owns what is known of the clock itself: whether it answers, is locked, obeys and keeps up.
 
-    def __init__(self, name: str, journal: Journal) -> None:
+    It counts the epochs that the agent ran: one that the agent missed is no evidence against the clock.
+    """
+
+    def __init__(self, site: Site, name: str, journal: Journal) -> None:
         self._name, self._journal = name, journal
+        self._patience_epochs = site.epochs_in(tuning.SILENT_S, tuning.SILENT_EPOCHS)
         self.locked = False
         self.in_service = True
         self.miswired = False
         """Stays set until the agent restarts: no reading can show that a cable was put right."""
-        self._heard_epoch: int | None = None
+        self._unanswered_epochs: int | None = None
         self._disobedience = 0
         self._is_deaf = False
-        self._strain_epoch, self._strain_s = 0, 0.0
+        self._strained_epochs, self._strain_s = 0, 0.0
         self._outrun_until: int | None = None
 
-    def reported(self, epoch: int, locked: bool) -> None:
-        self._heard_epoch, self.locked = epoch, locked
+    def reported(self, locked: bool) -> None:
+        self._unanswered_epochs, self.locked = 0, locked
 
-    def acknowledged(self, epoch: int, *, obeyed: bool) -> None:
-        self._heard_epoch = epoch
+    def acknowledged(self, *, obeyed: bool) -> None:
+        self._unanswered_epochs = 0
         if not obeyed:
             self._disobedience += 1
             if self._disobedience >= tuning.DISOBEDIENT_STEERS:
@@ -42,9 +47,10 @@ class Fitness:
 
     def strained(self, epoch: int, behind_s: float) -> None:
         """`behind_s` is how far it is from its neighbours while steered to the limit, and otherwise 0."""
+        self._strained_epochs += 1
         if not (behind_s and self._strain_s):
-            self._strain_epoch, self._strain_s = epoch, behind_s
-        elif epoch - self._strain_epoch >= tuning.STRAINED_EPOCHS:
+            self._strained_epochs, self._strain_s = 0, behind_s
+        elif self._strained_epochs >= tuning.STRAINED_EPOCHS:
             if behind_s > self._strain_s:
                 self._outrun_until = epoch + tuning.OUTRUN_EPOCHS
             self._strain_s = 0.0
@@ -58,16 +64,18 @@ class Fitness:
         )
 
     def verdict(self, epoch: int) -> Unfit | None:
-        """The mode that the clock's state forces, if any."""
+        """The mode that the clock's state forces, if any. Call once an epoch."""
+        if self._unanswered_epochs is not None:
+            self._unanswered_epochs += 1
         if not self.in_service:
             return Unfit(NodeMode.OUT_OF_SERVICE, "an operator took it out")
         if self.miswired:
             return Unfit(NodeMode.EXCLUDED, "a link has the wrong sign")
-        if self._heard_epoch is None:
+        if self._unanswered_epochs is None:
             return Unfit(NodeMode.WARMING_UP, "waiting for the clock to answer")
         if not self.locked:
             return Unfit(NodeMode.WARMING_UP, "waiting for the clock to lock")
-        if epoch - self._heard_epoch > tuning.SILENT_EPOCHS:
+        if self._unanswered_epochs > self._patience_epochs:
             return Unfit(NodeMode.EXCLUDED, "the clock does not answer; check its cable and power")
         if self._is_deaf:
             return Unfit(NodeMode.EXCLUDED, "the clock does not take the steers that it is sent")

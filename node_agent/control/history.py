@@ -28,7 +28,7 @@ class History:
             before_s = clamp(saved.steered_s + steer * (epoch - saved.epoch) * self._interval_s, MAX_SECONDS)
         elif saved and steer:
             # Format 1 says only that the clock was settled, which takes about this long after a break.
-            unbroken_epoch = saved_epoch = saved.epoch - tuning.FOUND_ALONE_EPOCHS
+            unbroken_epoch = saved_epoch = saved.epoch - round(tuning.FOUND_ALONE_S / self._interval_s)
         self.origin = Origin(
             unbroken_epoch=unbroken_epoch,
             epoch=epoch,

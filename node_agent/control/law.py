@@ -113,7 +113,11 @@ class SyncLaw:
         """Adds the link's term to its flow, and returns its term for `hold`."""
         mine, theirs = view.mine, view.theirs
         flow.used_epoch = theirs.epoch
-        if not mine.reset_epoch == theirs.reset_epoch == self.reset_epoch:
+        # Both ends decide from the same two messages, as nothing reconciles a one-sided term of `hold`.
+        if (
+            mine.timescale != theirs.timescale
+            or not mine.reset_epoch == theirs.reset_epoch == self.reset_epoch
+        ):
             return 0.0
         # A late message counts for less, which keeps the loop stable under any delay.
         weight = 1 / (1 + epoch - theirs.epoch)

@@ -30,11 +30,20 @@ from node_agent.control.neighbour import Neighbour
 from node_agent.control.steering import Steered
 
 
+class Cycles(NamedTuple):
+    """A DMTD's whole cycles, as counted through all its readings. Only counts of one run compare."""
+
+    run: int
+    turns: int
+    """To add to the reading."""
+
+
 class Reading(NamedTuple):
     offset_s: float
     """x_to - x_at."""
     age_s: float = 0.0
     """How long before the epoch it was taken."""
+    cycles: Cycles | None = None
 
 
 class _Waiting(NamedTuple):
@@ -51,7 +60,15 @@ class _Link:
         self.label, self.cycle_s = link.label, link.cycle_s
         self.closes_loop = (link.at, link.to) in graph.loop_closers
         self.is_real = any(graph.site.clocks[name].model for name in (link.at, link.to))
-        self.agreement_s = tuning.AGREEMENT_S + 5 * noise_s
+        self.agreement_s = max(graph.tolerances.agreement_s, tuning.AGREEMENT_S + 5 * noise_s)
+        if self.closes_loop and link.cycle_s:
+            # Every offset is within half a cycle, so that alone shows nothing.
+            self.agreement_s = min(self.agreement_s, tuning.FOLLOWED_CYCLE * link.cycle_s)
+        self.between_readings_s = link.between_readings_s
+        self.cycles: Cycles | None = None
+        """The reader's latest run, and the turns by which the filter's phase differs from its count."""
+        self.has_cycle = False
+        """It has been in use, so its cycle is that of the clocks' pulses and not just the nearest."""
         self.watch = InnovationWatch(tuning.LINK_STEP_RUN, colour=1.0)
         self.sign = SignCheck(
             tuning.LINK_SIGN_LAG_EPOCHS, noise_s * math.sqrt(tuning.LINK_SIGN_LAG_EPOCHS), link.cycle_s
@@ -65,6 +82,13 @@ class _Link:
         self.steers = (0.0, 0.0)
         self.read_epoch = self.jump_epoch = 0
         self.agreeing_epochs = self.jumps = 0
+
+    @property
+    def takes_nearest_cycle(self) -> bool:
+        """Until it is in use. One that was in use first lets its clocks slew back to where they were."""
+        view = self.neighbour.view
+        is_returning = self.has_cycle and not (view and view.mine.settled and view.theirs.settled)
+        return self.trust is not LinkState.GOOD and not is_returning
 
     def state(self, epoch: int) -> LinkState:
         if self.sign.wrong:
@@ -158,11 +182,8 @@ class Links:
 
     def _filter_epoch(self, waiting: _Waiting) -> None:
         epoch = waiting.epoch
-        if self._epoch is not None and epoch - self._epoch > tuning.LONGEST_GAP_EPOCHS:
-            self.forget(frequency=True)
-        elif self._epoch is not None:
-            for _ in range(epoch - self._epoch):
-                self._filter.step([None] * len(self.by_name))
+        if self._epoch is not None and epoch > self._epoch and self.by_name:
+            self._filter.coast(epoch - self._epoch)
         self._filter.step([self._free_reading(to, link, waiting) for to, link in self.by_name.items()])
         self._epoch = epoch + 1
 
@@ -195,16 +216,37 @@ class Links:
         link.sign.add(waiting.epoch, offset_s, steered_s - reading.age_s * relative_steer)
         free_s = offset_s + reading.age_s * (relative_steer + state[2 * index + 1]) - steered_s
         cycle_s = link.cycle_s or 1.0
-        if link.trust is not LinkState.GOOD:
-            # Until it is in use, a link takes the cycle that puts the clocks nearest together.
-            state[2 * index] -= cycle_s * round((state[2 * index] + steered_s) / cycle_s)
-        free_s -= cycle_s * round((free_s - state[2 * index]) / cycle_s)
+        turns = self._counted_turns(link, reading, relative_steer, waiting.epoch)
+        if turns is None:
+            turns = round((state[2 * index] - free_s) / cycle_s)
+        if link.takes_nearest_cycle and (apart := round((state[2 * index] + steered_s) / cycle_s)):
+            state[2 * index] -= cycle_s * apart
+            turns, link.agreeing_epochs, link.cycles = turns - apart, 0, None
+        free_s += cycle_s * turns
         if not self._believe(link, theirs, free_s, waiting.epoch):
             return None
+        link.cycles = reading.cycles and Cycles(reading.cycles.run, turns - reading.cycles.turns)
         link.readings += 1
         link.learnt_s += 0.0 if is_slewing else self._interval_s
         link.read_epoch, link.offset_s = waiting.epoch, free_s + steered_s
         return free_s
+
+    def _counted_turns(self, link: _Link, reading: Reading, relative_steer: float, epoch: int) -> int | None:
+        """The cycles to add to a DMTD's reading by its reader's count; None if the prediction is better."""
+        sigma_s = math.sqrt(self._filter.variance(link.index))
+        if not link.cycle_s or tuning.GATE_SIGMAS * sigma_s < link.cycle_s / 2:
+            return None
+        moved_s = (relative_steer + self._filter.state[2 * link.index + 1]) * link.between_readings_s
+        now, before = reading.cycles, link.cycles
+        if now and before and now.run == before.run and abs(moved_s) < tuning.FOLLOWED_CYCLE * link.cycle_s:
+            return now.turns + before.turns
+        is_lost = (
+            epoch - link.read_epoch > STALE_EPOCHS and tuning.LOST_CYCLE_SIGMAS * sigma_s > link.cycle_s / 2
+        )
+        if is_lost and link.trust is LinkState.GOOD:
+            # A wrong guess would put a twist in a ring.
+            link.trust, link.has_cycle, link.agreeing_epochs = LinkState.UNCONFIRMED, True, 0
+        return None
 
     def _allow_for_steering(self, index: int, change: float, slew: float) -> bool:
         """True if the clocks are being steered so hard that this epoch tells little of their frequency."""
@@ -222,6 +264,7 @@ class Links:
             link.learnt_s = 0.0
             self._filter.seed_frequency(link.index, 0.0, tuning.UNKNOWN_FREQUENCY**2)
         link.era, link.readings, link.agreeing_epochs = theirs.era, 0, 0
+        link.cycles, link.has_cycle = None, False
         link.watch.clear()
 
     def _believe(self, link: _Link, theirs: Estimate, free_s: float, epoch: int) -> bool:

@@ -3,7 +3,8 @@
 Clocks that start together found a timescale, named by its first epoch, and meet at their mean. Any other
 clock is a newcomer: it follows one neighbour, which does not move for it, and votes only once its
 frequency is known, for an error in that would be shared out as a lasting kick. A clock that jumps, or was
-cut off, comes back the same way.
+cut off, comes back the same way. So does one whose agent stalled, unless no clock kept the timescale
+meanwhile: then those that had it take it up again, and meet at their mean as founders do.
 """
 
 from collections.abc import Container, Mapping, Sequence
@@ -13,8 +14,8 @@ from typing import NamedTuple
 from clockchoir import tuning
 from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.messages import MAX_DEPTH, STALE_EPOCHS, Broadcast, timescale_of
-from clockchoir.protocol.modes import NODE_TRANSITIONS, LinkState, Machine, NodeMode
-from clockchoir.site.tables import Site
+from clockchoir.protocol.modes import NODE_TRANSITIONS, EnsembleMode, LinkState, Machine, NodeMode
+from clockchoir.site.graph import Graph
 from node_agent.control.neighbour import Disagreements, Neighbour, View
 
 _USABLE = (LinkState.GOOD, LinkState.UNCONFIRMED)
@@ -57,14 +58,20 @@ class _Peer(NamedTuple):
 class Membership:
     """Owns a node's role, the mode that goes with it, and the timescale that it keeps."""
 
-    def __init__(self, site: Site, neighbours: Mapping[str, Neighbour], journal: Journal) -> None:
-        self._site, self._neighbours, self._journal = site, neighbours, journal
+    def __init__(self, graph: Graph, neighbours: Mapping[str, Neighbour], journal: Journal) -> None:
+        self._site, self._neighbours, self._journal = graph.site, neighbours, journal
+        self._tolerances, self._sole_founder = graph.tolerances, graph.sole_founder
+        self._is_awaited = False
+        """It is the sole founder, and no other clock has reached its time yet."""
+        self._alone_epochs = graph.site.epochs_in(tuning.FOUND_ALONE_S, tuning.FOUND_ALONE_EPOCHS)
         self.machine = Machine(NODE_TRANSITIONS, NodeMode.WARMING_UP, "waiting for the clock", journal)
         self.role, self.company = Role.WAITING, Company()
         self.timescale: int | None = None
         self.joined_epoch = self.depth = 0
         self._favoured: int | None = None
-        self._disagreements = Disagreements(journal)
+        self._suspended: int | None = None
+        """The timescale that it kept until its agent stalled, while it may be for this clock to take up."""
+        self._disagreements = Disagreements(graph.tolerances.agreement_s, journal)
         self._waited_epochs = self._close_epochs = self._resting_epochs = self._accused_epochs = 0
         self._resting_offsets_s: dict[str, float] = {}
 
@@ -84,9 +91,18 @@ class Membership:
         self.role = Role.EXCLUDED if mode is NodeMode.EXCLUDED else Role.WAITING
         self.timescale, self.depth, self.company = None, 0, Company(too_far=self.company.too_far)
         self._waited_epochs = self._close_epochs = self._accused_epochs = 0
+        self._suspended, self._is_awaited = None, False
         self.machine.go(mode, reason)
 
+    def suspend(self) -> None:
+        """Its agent has stalled, so it has neither a claim nor a vote until it is seen to be in step."""
+        self._waited_epochs = self._close_epochs = 0
+        if (timescale := self.timescale) is not None:
+            self.leave(NodeMode.ACQUIRING, "it was not steered while its agent stood still")
+            self._suspended = timescale
+
     def join(self, epoch: int, timescale: int, role: Role) -> None:
+        self._suspended, self.depth = None, self.depth if role is Role.FOLLOWER else 0
         self.role, self.timescale, self.joined_epoch, self._resting_epochs = role, timescale, epoch, 0
 
     def update(self, epoch: int, views: Mapping[str, View], broadcast: Broadcast | None) -> None:
@@ -110,7 +126,10 @@ class Membership:
             self._as_voter(epoch, peers, too_far, broadcast)
         if not self.votes:
             self.company = Company(too_far=too_far)
-            leader = self._as_outsider(epoch, [peer for peer in peers if peer.view.state in _USABLE])
+            usable = [peer for peer in peers if peer.view.state in _USABLE]
+            leader = self._as_outsider(epoch, usable, broadcast)
+            if self.timescale is None:
+                self.depth = self._links_to_settled()
             self.company = Company(leader, too_far=too_far)
 
     def _rank(self, timescale: int) -> tuple[bool, int]:
@@ -151,7 +170,8 @@ class Membership:
         elif not is_founder or self._has_come_to_rest():
             self.role = Role.MEMBER
             if self._neighbours:
-                is_checked = in_touch
+                self._is_awaited &= not in_touch
+                is_checked = in_touch or (self._is_awaited and any(t is None for _, t in peers))
             elif broadcast:
                 is_checked = epoch - broadcast.epoch <= STALE_EPOCHS
             else:
@@ -182,15 +202,15 @@ class Membership:
         """Offsets have stopped moving. They need not be zero: cable delays may not add up round a loop."""
         offsets_s = {view.name: view.offset_s for view in self.company.partners}
         resting = self._resting_offsets_s
-        moved_s = tuning.AGREEMENT_S * min(1.0, self._site.slew_limit / 1e-9)
+        moved_s = self._tolerances.resting_s
         if offsets_s.keys() != resting.keys() or any(
             abs(offsets_s[n] - resting[n]) > moved_s for n in resting
         ):
             self._resting_offsets_s, self._resting_epochs = offsets_s, 0
         self._resting_epochs += 1
-        return self._resting_epochs >= tuning.SETTLE_EPOCHS
+        return self._resting_epochs >= self._tolerances.resting_epochs
 
-    def _as_outsider(self, epoch: int, peers: list[_Peer]) -> View | None:
+    def _as_outsider(self, epoch: int, peers: list[_Peer], broadcast: Broadcast | None) -> View | None:
         """Returns its leader, if it has one."""
         if self.role is Role.EXCLUDED:
             self.role, self._waited_epochs = Role.WAITING, 1
@@ -209,16 +229,48 @@ class Membership:
             self.leave(NodeMode.HOLDOVER, self._isolation())
         self.role = Role.WAITING
         self._waited_epochs += 1
-        founded = [timescale for _, timescale in peers if timescale is not None]
-        alone = not self._neighbours or self._waited_epochs >= tuning.FOUND_ALONE_EPOCHS
-        # A neighbour that has just lost its own leader must not look like a fellow founder.
-        fresh = any(view.theirs.mode is NodeMode.ACQUIRING for view, _ in peers)
-        waiting = any(n.view and n.view.theirs.settled for n in self._neighbours.values())
-        if founded or alone or (fresh and not waiting and self.mode is NodeMode.ACQUIRING):
+        if self._may_found(peers):
+            founded = [timescale for _, timescale in peers if timescale is not None]
+            self._is_awaited = self._sole_founder == self._journal.source and self._suspended is None
+            if self._suspended is not None and not self._is_kept_by_others(epoch, broadcast):
+                founded.append(self._suspended)
             self.join(epoch, min(founded, key=self._rank, default=epoch), Role.FOUNDER)
             self._resting_offsets_s = {}
             self.machine.go(NodeMode.ACQUIRING, "pulling together with the clocks that are starting")
         return None
+
+    def _may_found(self, peers: list[_Peer]) -> bool:
+        """For a clock that has nobody to follow. Joining other founders counts too."""
+        if self._sole_founder not in (None, self._journal.source):
+            if any(0 < view.theirs.depth < self.depth for view, _ in peers):
+                self._waited_epochs = 1  # That neighbour is nearer to a member, and will lead it.
+            return self._waited_epochs >= self._alone_epochs + self._tolerances.resting_epochs
+        if not self._neighbours or self._waited_epochs >= self._alone_epochs:
+            return True
+        is_founded = any(timescale is not None for _, timescale in peers)
+        if self._suspended is not None and (
+            self._links_to_settled() or not (is_founded or self._waited_epochs > tuning.RESUME_EPOCHS)
+        ):
+            return False
+        # A neighbour that has just lost its own leader must not look like a fellow founder.
+        fresh = any(view.theirs.mode is NodeMode.ACQUIRING for view, _ in peers)
+        waiting = any(n.view and n.view.theirs.settled for n in self._neighbours.values())
+        return is_founded or (fresh and not waiting and self.mode is NodeMode.ACQUIRING)
+
+    def _is_kept_by_others(self, epoch: int, broadcast: Broadcast | None) -> bool:
+        """After so long a wait, a supervisor that still steers does so for clocks out of this one's reach."""
+        return self._links_to_settled() > 0 or (
+            self._waited_epochs >= self._alone_epochs
+            and broadcast is not None
+            and epoch - broadcast.epoch <= STALE_EPOCHS
+            and broadcast.mode in (EnsembleMode.ACQUIRING, EnsembleMode.TRACKING)
+        )
+
+    def _links_to_settled(self) -> int:
+        """To the nearest settled clock that it has word of, or 0. No path has a link for every clock."""
+        heard = [n.view.theirs for n in self._neighbours.values() if n.view]
+        links = min((1 if e.settled else e.depth + 1 for e in heard if e.settled or e.depth), default=0)
+        return links if links < len(self._site.clocks) else 0
 
     def _follow(self, epoch: int, leader: View, timescale: int) -> View | None:
         """Returns the leader for as long as it needs one."""
@@ -229,7 +281,7 @@ class Membership:
             self.role = Role.NEWCOMER
             if self.mode is not NodeMode.EXCLUDED:
                 self.machine.go(NodeMode.ACQUIRING, f"slewing to {leader.name}")
-            close = leader.state is LinkState.GOOD and abs(leader.offset_s) < 2 * tuning.AGREEMENT_S
+            close = leader.state is LinkState.GOOD and abs(leader.offset_s) < 2 * self._tolerances.agreement_s
             self._close_epochs = self._close_epochs + 1 if close else 0
             if self._close_epochs < tuning.AGREEMENT_EPOCHS:
                 return leader

@@ -132,7 +132,7 @@ class Neighbours:
         return {name: neighbour.view for name, neighbour in self.by_name.items() if neighbour.view}
 
     def forget(self) -> None:
-        """This clock's phase has moved."""
+        """What this clock has told them no longer holds."""
         self._told.clear()
         for neighbour in self.by_name.values():
             neighbour.view = None
@@ -141,18 +141,20 @@ class Neighbours:
 class Disagreements:
     """Owns the alarms for links that show two clocks of one timescale apart."""
 
-    def __init__(self, journal: Journal) -> None:
-        self._journal = journal
+    def __init__(self, agreement_s: float, journal: Journal) -> None:
+        self._agreement_s, self._journal = agreement_s, journal
         self._apart_epochs: dict[str, int] = {}
 
     def review(self, view: View, settled: bool, has_partners: bool) -> None:
-        if view.state is LinkState.GOOD or abs(view.offset_s) < tuning.AGREEMENT_S / 2:
+        if view.state is LinkState.GOOD or abs(view.offset_s) < self._agreement_s / 2:
             if self._apart_epochs.pop(view.name, 0):
                 self._journal.clear(f"apart {view.name}")
             return
+        if not (settled and view.theirs.settled):
+            return  # Founders are expected to be apart.
         name, other = view.mine.clock, view.name
         self._apart_epochs[other] = epochs = self._apart_epochs.get(other, 0) + 1
-        if epochs >= tuning.DISAGREEMENT_ALARM_EPOCHS and settled and view.state is not LinkState.WRONG_SIGN:
+        if epochs >= tuning.DISAGREEMENT_ALARM_EPOCHS and view.state is not LinkState.WRONG_SIGN:
             if has_partners and view.theirs.good_links:
                 remedy = "both clocks agree with others, so check the counter, its cables and delay_s"
             else:

@@ -2,12 +2,15 @@
 
 import math
 from collections import deque
+from typing import NamedTuple
 
+from clockchoir.model import wrap
 from clockchoir.protocol.messages import STALE_EPOCHS
 from clockchoir.runtime.timebase import Timebase
 from clockchoir.site.links import Link
 from drivers import Counter, Measurement, Port, open_counter
-from node_agent.control.links import Reading
+from node_agent.control.links import Cycles, Reading
+from node_agent.devices.cycle_follower import CycleFollower
 from node_agent.devices.least_lag import LeastLag
 from node_agent.devices.port_keeper import PortKeeper
 
@@ -16,6 +19,13 @@ PHASE_POLL_S = 0.3
 _SILENT_S = 30.0
 _OLDEST_S = 2.0
 _LATEST_EPOCHS = 0.4
+_MOST_WAITING = 1000  # Half as many hold all that the fastest beat gives within _OLDEST_S of an epoch.
+
+
+class _Dated(NamedTuple):
+    time_s: float
+    offset_s: float
+    cycles: Cycles | None
 
 
 class CounterReader(PortKeeper[Counter]):
@@ -27,7 +37,8 @@ class CounterReader(PortKeeper[Counter]):
         self._heard_s = self._timebase.now_s()
         self._device_time_s = 0.0
         self._lag = LeastLag()
-        self._waiting: deque[tuple[float, float]] = deque(maxlen=1000)
+        self._waiting: deque[_Dated] = deque()
+        self._follower = CycleFollower(link.cycle_s) if link.cycle_s else None
 
     @property
     def identity(self) -> str:
@@ -67,7 +78,13 @@ class CounterReader(PortKeeper[Counter]):
             self._device_time_s = measurement.device_time_s
             self._lag.add(measurement.device_time_s, arrival_s)
             time_s = measurement.device_time_s + self._lag.lag_s
-        self._waiting.append((time_s, self.link.corrected_s(measurement.offset_s)))
+        if len(self._waiting) >= _MOST_WAITING:
+            # An epoch is served half an interval after it begins, so the oldest may be the ones it needs.
+            near = [m for m in self._waiting if abs(wrap(m.time_s, self._timebase.interval_s)) <= _OLDEST_S]
+            self._waiting = deque(near[-_MOST_WAITING // 2 :])
+        offset_s = self.link.corrected_s(measurement.offset_s)
+        cycles = self._follower.add(time_s, offset_s) if self._follower else None
+        self._waiting.append(_Dated(time_s, offset_s, cycles))
 
     def add_phase(self, phase_s: float | None, asked_epochs: float) -> None:
         """From a poll of the clock's own meter, which shows the pulse of the last whole second."""
@@ -84,13 +101,15 @@ class CounterReader(PortKeeper[Counter]):
     def take_all(self, epoch: int, until_epochs: float) -> list[Reading]:
         """Every measurement up to that time, with its age at `epoch`."""
         interval_s, readings = self._timebase.interval_s, []
-        while self._waiting and self._waiting[0][0] <= until_epochs * interval_s:
-            time_s, offset_s = self._waiting.popleft()
-            readings.append(Reading(offset_s, epoch * interval_s - time_s))
+        while self._waiting and self._waiting[0].time_s <= until_epochs * interval_s:
+            time_s, offset_s, cycles = self._waiting.popleft()
+            readings.append(Reading(offset_s, epoch * interval_s - time_s, cycles))
         return readings
 
     def restart(self) -> None:
         """The counter's time, or our own, has jumped."""
         self._lag = LeastLag()
         self._waiting.clear()
+        if self._follower:
+            self._follower.restart()
         self._heard_s = self._timebase.now_s()

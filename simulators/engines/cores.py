@@ -19,7 +19,7 @@ from clockchoir.runtime.state import SAVE_EVERY_EPOCHS
 from clockchoir.site.graph import Graph
 from clockchoir.site.tables import Site
 from node_agent.control.core import NodeCore
-from node_agent.control.links import Reading
+from node_agent.control.links import Cycles, Reading
 from node_agent.control.saved import SavedNode
 from simulators.engines.network import Backlog, Network, Parcel
 from simulators.engines.settled import settle_node, settle_supervisor
@@ -76,6 +76,8 @@ class _Station:
         self.power_cuts = [fault for fault in scenario.faults("clock_power_cycle") if fault.hits(name)]
         self.warm_up_s = scenario.warm_up_s(name)
         self.links: list[tuple[int, str, _Station | None, float, int]] = []
+        self.runs: dict[str, tuple[int, int]] = {}
+        """For each DMTD, the first and last epoch of its latest unbroken run of readings."""
 
     def begin(self, core: NodeCore, epoch: int, time_s: float) -> None:
         if self.is_on and not self.is_open:
@@ -283,7 +285,14 @@ class CoresEngine:
         for index, to, other, cycle_s, sign in station.links:
             if not math.isnan(links_s[index]) and (other is None or other.is_on):
                 offset_s = links_s[index] + (other.steered_s if other else 0.0) - station.steered_s
-                readings[to] = Reading(wrap(sign * offset_s, cycle_s))
+                cycles = None
+                if self.site.links[index].dmtd:
+                    # Its reader sees every beat between two epochs, and so counts the cycles that pass.
+                    first, last = station.runs.get(to, (self.epoch, self.epoch))
+                    first = first if self.epoch - last <= 1 else self.epoch
+                    station.runs[to] = first, self.epoch
+                    cycles = Cycles(first, round(sign * offset_s / cycle_s))
+                readings[to] = Reading(wrap(sign * offset_s, cycle_s), 0.0, cycles)
         return readings
 
     def _deliver(self, listener: str, parcel: Parcel) -> None:

@@ -52,8 +52,8 @@ class Roster:
     """Owns the clocks' tracks, who makes up the mean, and who has been detached."""
 
     def __init__(self, graph: Graph, epoch: int, journal: Journal) -> None:
-        self._graph, self._journal = graph, journal
-        self._interval_s = graph.site.interval_s
+        self._graph, self.site, self._journal = graph, graph.site, journal
+        self._interval_s, self.tolerances = graph.site.interval_s, graph.tolerances
         self.tracks = {name: Track(name, self._interval_s) for name in graph.site.clocks}
         self._links = [(self.tracks[link.at], self.tracks[link.to]) for link in graph.clock_links]
         self.timescale: int | None = None
@@ -155,7 +155,7 @@ class Roster:
 
     def _spread_s(self) -> float:
         spread_s = max(map(abs, self.offsets_s.values()))
-        if spread_s > tuning.SYNC_DOUBT_S:
+        if spread_s > self.tolerances.sync_doubt_s:
             estimates = [self.tracks[name].newest for name in self.offsets_s]
             fastest = max(abs(e.steer - e.correction - e.hold_steer) for e in estimates if e)
             spread_s += fastest * self._interval_s
@@ -235,16 +235,12 @@ class Roster:
         misses_s = Counter(
             {(at, to): abs(s - self.offsets_s[to] + self.offsets_s[at]) for (at, to), s in links}
         )
-        noise_s = max((link.rms_noise_s for link in self._graph.clock_links), default=0.0)
-        noise_s += (
-            max(c.noise.covariance(self._interval_s)[0, 0] for c in self._graph.site.clocks.values()) ** 0.5
-        )
         for (at, to), miss_s in misses_s.most_common(1):
-            if miss_s > tuning.CLOSURE_ALARM_S + 3 * noise_s:
+            if miss_s > self.tolerances.closure_s:
                 self._journal.alarm(
                     "closure",
                     f"the links do not add up round a loop: {at}-{to} is {miss_s * 1e9:.1f} ns out; "
                     "measure the cables and set each link's delay_s",
                 )
-            elif miss_s < tuning.CLOSURE_ALARM_S / 2:
+            elif miss_s < self.tolerances.closure_s / 3:
                 self._journal.clear("closure")

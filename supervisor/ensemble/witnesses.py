@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 
-from clockchoir import tuning
 from clockchoir.model import DAY_S
 from clockchoir.site.graph import Graph
 from supervisor.ensemble.positions import Position
@@ -17,7 +16,7 @@ class Witnesses:
 
     def __init__(self, graph: Graph, tracks: Mapping[str, Track]) -> None:
         self._site, self._tracks = graph.site, tracks
-        self._least_sigma_s = tuning.SYNC_DOUBT_S
+        self._least_sigma_s = graph.tolerances.sync_doubt_s
 
     def is_unbroken(self, name: str, anchor: Anchor) -> bool:
         return anchor.epoch >= self._tracks[name].thread.unbroken_epoch

@@ -127,8 +127,9 @@ class Planner:
             self.align_epoch = None
             self._journal.clear("far")
 
+        tolerances = self._graph.tolerances
         if machine.mode is EnsembleMode.ACQUIRING:
-            self._arrived_epochs = self._arrived_epochs + 1 if abs(error_s) < tuning.ARRIVED_S else 0
+            self._arrived_epochs = self._arrived_epochs + 1 if abs(error_s) < tolerances.arrived_s else 0
             if self._arrived_epochs >= tuning.ARRIVED_EPOCHS and settled:
                 self.has_tracked = True
                 machine.go(EnsembleMode.TRACKING, "on GNSS time")
@@ -136,7 +137,9 @@ class Planner:
         was_long_away = (
             machine.mode is EnsembleMode.HOLDOVER and epoch - self._holdover_epoch > self._mature_epochs
         )
-        if not self.has_tracked or abs(error_s) > (tuning.RETURN_ERROR_S if was_long_away else self._lost_s):
+        if not self.has_tracked or abs(error_s) > (
+            tolerances.return_error_s if was_long_away else self._lost_s
+        ):
             self.young_epoch, self._arrived_epochs = epoch, 0
             machine.go(EnsembleMode.ACQUIRING, f"slewing out {error_s * 1e9:+.0f} ns against GNSS")
         elif machine.mode is not EnsembleMode.TRACKING:

@@ -144,6 +144,12 @@ def test_flows_from_either_side_of_a_restart_are_not_mixed():
     assert pull.steer == 0
 
 
+def test_nothing_flows_until_both_messages_name_one_timescale():
+    line = Line([0, 10 * NS], [0, 1e-9])
+    pull = line.laws["a"].synchronise(line.epoch, [line.view("a", "b", timescale=2)], 0.0)
+    assert (pull.steer, line.laws["a"].hold) == (0, 0)
+
+
 def test_a_neighbour_cannot_date_a_restart_in_the_future():
     line = Line([0, 0])
     line.laws["a"].synchronise(line.epoch, [line.view("a", "b", reset_epoch=10**9)], 0.0)

@@ -29,7 +29,7 @@ class Node:
     def __init__(self, names="abc", *, member=False, **keys):
         self.site, self.epoch, self.journal = bench(names, beside="a", **keys), START, Journal("a")
         self._neighbours = Neighbours(Graph(self.site), "a")
-        self.membership = Membership(self.site, self._neighbours.by_name, self.journal)
+        self.membership = Membership(Graph(self.site), self._neighbours.by_name, self.journal)
         if member:
             self.membership.join(OURS, OURS, Role.MEMBER)
 
@@ -61,7 +61,7 @@ def test_clocks_that_start_together_found_a_timescale_named_by_its_first_epoch()
 
 def test_a_clock_that_hears_nobody_waits_before_it_founds_alone():
     node = Node()
-    assert node.run(tuning.FOUND_ALONE_EPOCHS - 1).timescale is None
+    assert node.run(round(tuning.FOUND_ALONE_S) - 1).timescale is None
     assert node.run(1).role is Role.FOUNDER
 
 

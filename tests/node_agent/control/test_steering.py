@@ -9,6 +9,7 @@ from clockchoir.protocol.modes import NodeMode
 from clockchoir.site.tables import Clock
 from node_agent.control.fitness import Fitness
 from node_agent.control.steering import Steering
+from tests.benches import bench
 
 
 def drive(steering, wanted):
@@ -50,11 +51,11 @@ def test_a_late_steer_counts_from_when_it_was_acknowledged():
 
 
 def test_a_clock_that_ignores_its_steers_is_excluded_until_it_obeys():
-    fitness = Fitness("a", Journal("a"))
-    fitness.reported(0, locked=True)
+    fitness = Fitness(bench(), "a", Journal("a"))
+    fitness.reported(locked=True)
     verdicts = []
     for epoch, obeyed in enumerate([False, True] + [False] * 5 + [True] * 30):
-        fitness.acknowledged(epoch, obeyed=obeyed)
+        fitness.acknowledged(obeyed=obeyed)
         verdicts.append(fitness.verdict(epoch))
     assert verdicts[:6] == [None] * 6
     assert {verdict[0] for verdict in verdicts[6:-1]} == {NodeMode.EXCLUDED}

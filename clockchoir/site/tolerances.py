@@ -1,0 +1,68 @@
+"""What counts as close, at rest or on time at one site: so many sigmas of its noise, above a floor.
+
+The floors rule at an interval of 1 s. They stand for what noise figures leave out, such as cable errors.
+"""
+
+import math
+from typing import NamedTuple
+
+from clockchoir import tuning
+from clockchoir.site.tables import Clock, Site
+
+
+class Tolerances(NamedTuple):
+    agreement_s: float
+    """Two linked clocks that are this close are in step."""
+    resting_s: float
+    resting_epochs: int
+    """An offset that moves less than `resting_s` in so many epochs has come to rest."""
+    sync_doubt_s: float
+    """How far apart clocks in step usually are."""
+    closure_s: float
+    """The most by which noise and small cable errors keep links from adding up round a loop."""
+    arrived_s: float
+    """An ensemble this close to GNSS time is on it."""
+    return_error_s: float
+    """A larger error after a long holdover is slewed out."""
+    steer_noise: float
+    """The rms of a steer about the long-term one, from synchronising."""
+
+
+def stray_s(clock: Clock, span_s: float) -> float:
+    """The rms by which a clock's phase misses a settled filter's prediction, that far ahead."""
+    white, walk = clock.noise.white_fm, clock.noise.filter_walk_fm
+    rounding_s = clock.device.steer_step * span_s if clock.device else 0.0
+    # Its own noise, the error of the filter's frequency, and a steer's rounding.
+    variance = white**2 * span_s + white * walk * span_s**2 + 2 / 3 * walk**2 * span_s**3
+    return math.sqrt(variance + rounding_s**2 / 12)
+
+
+def tolerances_of(site: Site, sync_gain: tuple[float, float]) -> Tolerances:
+    """One set serves the whole site, as the law passes the noisiest pair's noise on to the others."""
+    interval_s = site.interval_s
+    strays_s = {name: stray_s(clock, interval_s) for name, clock in site.clocks.items()}
+    links = [link for link in site.links if link.to in site.clocks]
+    clock_s = max(strays_s.values())
+    # A filter's estimate moves as much in an epoch as the truth does, however noisy the counter.
+    pair_s = max((math.hypot(strays_s[link.at], strays_s[link.to]) for link in links), default=0.0)
+    counter_s = max((link.rms_noise_s for link in links), default=0.0)
+    # The variance of a second-order loop, for the mode in which two neighbours move against each other.
+    phase_gain, frequency_gain = sync_gain[0] * interval_s, sync_gain[1]
+    sync_s = pair_s * math.sqrt(1 / (4 * frequency_gain) + frequency_gain / (2 * phase_gain))
+
+    # A slew at the limit must never pass for rest.
+    slewed_s = site.slew_limit * interval_s / tuning.RESTING_SLEW_MARGIN
+    resting_s = max(
+        min(tuning.AGREEMENT_S, slewed_s * tuning.SETTLE_EPOCHS),
+        tuning.RESTING_SIGMAS * min(sync_s, pair_s * math.sqrt(tuning.SETTLE_EPOCHS)),
+    )
+    return Tolerances(
+        agreement_s=max(tuning.AGREEMENT_S, tuning.AGREEMENT_SIGMAS * sync_s),
+        resting_s=resting_s,
+        resting_epochs=max(tuning.SETTLE_EPOCHS, round(resting_s / slewed_s)),
+        sync_doubt_s=max(tuning.SYNC_DOUBT_S, sync_s),
+        closure_s=tuning.CLOSURE_ALARM_S + tuning.CLOSURE_SIGMAS * (counter_s + clock_s),
+        arrived_s=max(tuning.ARRIVED_S, tuning.ARRIVED_SIGMAS * clock_s),
+        return_error_s=max(tuning.RETURN_ERROR_S, tuning.RETURN_SIGMAS * clock_s),
+        steer_noise=pair_s / interval_s * math.sqrt(phase_gain / (4 * frequency_gain)),
+    )
