@@ -28,6 +28,7 @@ class Child:
         self.log_path = folder / f"{name}.log"
         self.log_path.unlink(missing_ok=True)
         self.process: subprocess.Popen[bytes] | None = None
+        self._freezes = 0
 
     def start(self) -> None:
         if self.process:
@@ -43,10 +44,26 @@ class Child:
                 start_new_session=True,
                 preexec_fn=_end_with_parent,
             )
+        if self._freezes:
+            self._signal(signal.SIGSTOP)
 
     @property
     def has_failed(self) -> bool:
         return self.process is not None and self.process.poll() is not None
+
+    def freeze(self) -> None:
+        """Freezes may overlap, and each needs its `thaw`."""
+        self._freezes += 1
+        self._signal(signal.SIGSTOP)
+
+    def thaw(self) -> None:
+        self._freezes -= 1
+        if not self._freezes:
+            self._signal(signal.SIGCONT)
+
+    def _signal(self, number: signal.Signals) -> None:
+        if self.process:
+            self.process.send_signal(number)
 
     def kill(self) -> None:
         if self.process:
@@ -60,6 +77,8 @@ class Child:
         if not process:
             return None
         process.terminate()
+        # A frozen one must wake to park its clock.
+        self._signal(signal.SIGCONT)
         try:
             return await asyncio.to_thread(process.wait, _PATIENCE_S)
         except subprocess.TimeoutExpired:

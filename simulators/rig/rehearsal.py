@@ -22,7 +22,7 @@ from simulators.world.scenario import Scenario
 class Rehearsal:
     def __init__(self, scenario: Scenario, folder: Path, speed: float, broker_url: str | None = None) -> None:
         """Without `broker_url` it runs the embedded broker."""
-        kinds = ["agent_crash", "supervisor_crash", *([] if broker_url else ["broker_outage"])]
+        kinds = ["agent_crash", "supervisor_crash", "host_stall", *([] if broker_url else ["broker_outage"])]
         if not broker_url:
             # The embedded broker knows neither TLS nor logins.
             scenario = replace(scenario, site=scenario.site.model_copy(update={"mqtt": Mqtt()}))
@@ -50,6 +50,10 @@ class Rehearsal:
             for name in scenario.site.clocks if fault.kind == "agent_crash" else ["supervisor"]:
                 if fault.hits(name):
                     rig.schedule(fault, self.services[name].kill, self.services[name].start)
+        for fault in scenario.faults("host_stall"):
+            for name, service in self.services.items():
+                if fault.hits(name):
+                    rig.schedule(fault, service.freeze, service.thaw)
         if self.broker:
             for fault in scenario.faults("broker_outage"):
                 rig.schedule(fault, self.broker.kill, self.broker.start)
