@@ -20,8 +20,9 @@ class AgentService(Service[SavedNode]):
     """Owns one clock's core, and the devices and topics that feed it."""
 
     def __init__(self, site: Site, name: str, folder: Path) -> None:
-        super().__init__(site, name, folder, SavedNode, Topics(site.name).agent_status(name))
         self._graph = Graph(site)
+        peers = [*self._graph.neighbours[name], "supervisor"]
+        super().__init__(site, name, folder, SavedNode, Topics(site.name).agent_status(name), peers)
         self._inputs = LinkInputs(site, name, self.timebase)
         self._clock = ClockKeeper(site.clocks[name], self.timebase, self._core_for, self._inputs.phase_meter)
         self._range = RangeWatch(name, site.clocks[name])
@@ -29,16 +30,18 @@ class AgentService(Service[SavedNode]):
         self._waiting_state: SavedNode | None = None
         self._identity: str | None = None
         """Of the clock that the core is in charge of."""
-        for neighbour in self._graph.neighbours[name]:
-            self.listen_to(neighbour, self._hear)
-        self.listen_to(name, lambda estimate: self.heard_own_name(estimate.era, estimate.epoch))
-        self.broker.subscribe(self.topics.broadcast, Broadcast, self._hear_broadcast)
+        for clock in [*self._graph.neighbours[name], name]:
+            self.listen_to(clock, self._hear)
+        self.listen_to_supervisor(self._hear_broadcast)
         self.broker.subscribe(self.topics.service_order(name), ServiceOrder, self._hear_order)
 
     def start_core(self, epoch: int, era: int, saved: SavedNode | None) -> None:
         self._core = NodeCore(self._graph, self.name, epoch, era)
         self.journal = self._core.journal
         self._waiting_state, self._identity = saved, None
+        self._inputs.restart()
+
+    def epoch_was_resized(self) -> None:
         self._inputs.restart()
 
     def _core_for(self, identity: str) -> NodeCore:
@@ -66,8 +69,8 @@ class AgentService(Service[SavedNode]):
             self._clock.order_alignment(core)
         # An agent that never found its clock has nothing to say, and may be a stray twin.
         if self._identity is not None:
-            self.broker.send(self.topics.estimate(self.name), estimate)
-        self.storage.record(agent_row(core, epoch, readings, self._clock.steer_delay_s))
+            self.publish(self.topics.estimate(self.name), estimate)
+        self.record(lambda: agent_row(core, epoch, readings, self._clock.steer_delay_s))
 
         failure, state = self._clock.failure, self._clock.state
         self.journal.report("clock", f"clock {self.name}: {failure}" if failure else None)
@@ -109,7 +112,6 @@ class AgentService(Service[SavedNode]):
         self._core.hear(estimate, self.timebase.epoch())
 
     def _hear_broadcast(self, broadcast: Broadcast) -> None:
-        self.timebase.heard_peer(broadcast.epoch)
         self._core.hear_broadcast(broadcast, self.timebase.epoch())
 
     def _hear_order(self, order: ServiceOrder) -> None:

@@ -1,5 +1,6 @@
 """The supervisor as a service: its core, the broker and the page."""
 
+import asyncio
 import gc
 from collections.abc import Coroutine
 from pathlib import Path
@@ -30,33 +31,46 @@ from supervisor.saved import SavedSupervisor
 
 # Listens this long before it speaks, in case another supervisor is at work.
 _LISTEN_EPOCHS = 6
+_RETRY_S = 1.0
+_PAGE = "the page's server"
+_HISTORY_TRIES = 60
 
 
 class SupervisorService(Service[SavedSupervisor]):
     def __init__(self, site: Site, folder: Path) -> None:
-        super().__init__(site, "supervisor", folder, SavedSupervisor, Topics(site.name).supervisor_status)
+        status_topic = Topics(site.name).supervisor_status
+        super().__init__(site, "supervisor", folder, SavedSupervisor, status_topic, site.clocks)
         self._graph, self._design = Graph(site), design_site(site)
         self._broadcast: Broadcast | None = None
         self._connected_epochs = 0
         for clock in site.clocks:
             self.listen_to(clock, self._hear)
-        self.broker.subscribe(self.topics.broadcast, Broadcast, lambda b: self.heard_own_name(b.era, b.epoch))
+        self.listen_to_supervisor(lambda _: None)
         self.broker.subscribe(self.topics.accept_gnss, AcceptGnss, self._accept_gnss)
         self._web: WebServer | None = None
+        self._watch = Watch(site, self.timebase, self.broker) if site.web.enabled else None
+        self._history: History | None = None
+        self._history_faults = 0
         if site.web.enabled:
-            self._web = WebServer(site, Watch(site, self.timebase, self.broker), self.status)
             # A large scrape sets off a full collection, which stops the tick too. What exists now lasts,
             # so the collector need not walk it.
             gc.freeze()
 
     def side_tasks(self) -> list[Coroutine[Any, Any, None]]:
-        return [self._web.run()] if self._web else []
+        return [self._serve_page(self._watch)] if self._watch else []
+
+    async def _serve_page(self, watch: Watch) -> None:
+        while True:
+            with self.aside(_PAGE):
+                self._web = WebServer(self.site, watch, self.status)
+                await self._web.run()
+            self._web = None
+            await asyncio.sleep(_RETRY_S)
 
     def start_core(self, epoch: int, era: int, saved: SavedSupervisor | None) -> None:
         self._core = SupervisorCore(self._graph, self._design, epoch, era)
         self.journal = self._core.journal
-        if self._web:
-            self._web.history = History(self.site)
+        self._history = None
         if saved and not self._core.restore(saved):
             text = "the saved state is for another time or other receivers; acquiring afresh"
             self.journal.note(text, warning=True)
@@ -68,14 +82,26 @@ class SupervisorService(Service[SavedSupervisor]):
         is_listening = self._connected_epochs <= _LISTEN_EPOCHS
         self._broadcast = broadcast = None if is_listening else self._core.step(epoch)
         if broadcast:
-            self.broker.send(self.topics.broadcast, broadcast, retain=True)
-            self.storage.record(supervisor_row(self._core, broadcast))
+            self.publish(self.topics.broadcast, broadcast, retain=True)
+            self.record(lambda: supervisor_row(self._core, broadcast))
         else:
             # Viewers know that we are alive by a message each epoch.
-            self.broker.send(self.topics.supervisor_status, self.status(), retain=True)
+            self.send_status()
         if self._web:
-            self.journal.report("web", self._web.problem)
-            self._web.add_epoch(self._core, broadcast, self.events)
+            self._show(self._web, broadcast)
+
+    def _show(self, web: WebServer, broadcast: Broadcast | None) -> None:
+        self.journal.report("web", web.problem)
+        if web.url:
+            self.journal.clear(_PAGE)
+        with self.aside("the page's history"):
+            self._history_faults += 1
+            # A fault that lasts may lie in what the history holds.
+            if not self._history or not self._history_faults % _HISTORY_TRIES:
+                self._history = History(self.site)
+            web.history, self._history.jumped_epochs = self._history, self.timebase.jumped_epochs
+            web.add_epoch(self._core, broadcast, self.events)
+            self._history_faults = 0
 
     def saved(self) -> SavedSupervisor | None:
         return self._core.save()
@@ -109,7 +135,8 @@ class SupervisorService(Service[SavedSupervisor]):
 
     def _accept_gnss(self, order: AcceptGnss) -> None:
         # One that was retained by mistake must not act again at every reconnection.
-        if abs(order.epoch - self.timebase.epoch()) <= STALE_EPOCHS + STATUS_EVERY_S / self.site.interval_s:
+        age_epochs = self.timebase.epoch() + self.timebase.jumped_epochs - order.epoch
+        if abs(age_epochs) <= STALE_EPOCHS + STATUS_EVERY_S / self.site.interval_s:
             self.counts[ACCEPTED_GNSS] += 1
             self._core.accept_gnss()
         else:

@@ -86,6 +86,25 @@ class Origin(_Part):
     """Of that state. What the last agent did after it is not known."""
 
 
+class Proposal(_Part):
+    """To take up a step of the host clock."""
+
+    due_epoch: Epoch
+    """The first epoch to be dated anew, by the present dates."""
+    jump_epochs: Epoch
+    """What is then added to every date."""
+
+
+class Dating(_Part):
+    """How the sender's dates have moved, or are about to."""
+
+    started_ms: Epoch
+    """When it started, in milliseconds since 1970 by the dates of that time."""
+    jumped_epochs: Epoch
+    """How far its dates have jumped since."""
+    proposal: Proposal | None = None
+
+
 class Estimate(Message):
     """What an agent publishes after each epoch, for the next."""
 
@@ -119,6 +138,8 @@ class Estimate(Message):
     jumped_links: int
     origin: Origin | None = None
     """Without it, a new era counts as a break."""
+    dating: Dating | None = None
+    """Without it, the sender counts as having seen no step of its host clock."""
 
     @property
     def settled(self) -> bool:
@@ -170,6 +191,8 @@ class Broadcast(Message):
     """The ensemble's estimated lead over GNSS time."""
     frequency_error: Frequency | None
     bound_s: Annotated[float, Field(ge=0)]
+    dating: Dating | None = None
+    """As in an estimate."""
 
     def redated(self, epochs: int) -> Self:
         """Its orders were for clocks as they stood before, so they lapse."""

@@ -12,6 +12,7 @@ from clockchoir.model import DAY_S
 from clockchoir.site.tables import Site
 
 FORMAT_VERSION = 1
+_TAIL_BYTES = 65_536
 
 Row = Mapping[str, float | int | str | None]
 """The first key is `time_s`, seconds since 1970. None is an empty cell."""
@@ -23,24 +24,29 @@ class Recorder:
     def __init__(self, folder: Path, site: Site, name: str) -> None:
         self._folder, self._site, self._name = folder, site, name
         self._open_day: int | None = None
+        self._latest_s = 0.0
 
     def write(self, rows: Sequence[Row]) -> None:
         """Blocks, and raises `OSError`."""
-        for day, days_rows in itertools.groupby(rows, lambda row: int(float(row["time_s"] or 0) // DAY_S)):
-            is_new, self._open_day = day != self._open_day, None
-            self._append(day, list(days_rows), is_new)
-            self._open_day = day
-            if is_new:
-                self._prune(day)
-
-    def _file_name(self, day: int) -> str:
-        return f"{self._name}.{datetime.date(1970, 1, 1) + datetime.timedelta(days=day)}.csv"
+        for run in _forward_runs(rows):
+            for day, group in itertools.groupby(run, lambda row: int(_time_s(row) // DAY_S)):
+                days_rows = list(group)
+                is_new = day != self._open_day or _time_s(days_rows[0]) < self._latest_s
+                self._open_day = None
+                self._append(day, days_rows, is_new)
+                self._open_day, self._latest_s = day, _time_s(days_rows[-1])
+                if is_new:
+                    self._prune(day)
 
     def _append(self, day: int, rows: list[Row], is_new: bool) -> None:
-        path = self._folder / self._file_name(day)
+        path = self._folder / f"{self._name}.{_date(day)}.csv"
         self._folder.mkdir(parents=True, exist_ok=True)
         if is_new and path.exists():
             _drop_cut_line(path)
+            if _last_time_s(path) > _time_s(rows[0]):
+                # The dates have gone back, and within one file time must run one way.
+                names = (path.with_suffix(f".{number}.csv") for number in itertools.count(1))
+                path.rename(next(name for name in names if not name.exists()))
         with path.open("a", newline="") as file:
             writer = csv.writer(file, lineterminator="\n")
             if is_new or not file.tell():
@@ -52,18 +58,39 @@ class Recorder:
             writer.writerows(row.values() for row in rows)
 
     def _prune(self, day: int) -> None:
-        """Counts files and not dates, so that a wrong host clock cannot wipe the record."""
-        pattern = re.compile(rf"{re.escape(self._name)}\.\d{{4}}-\d\d-\d\d\.csv")
-        today = self._file_name(day)
-        earlier = sorted(p for p in self._folder.iterdir() if pattern.fullmatch(p.name) and p.name != today)
-        for path in earlier[: -self._site.storage.keep_days]:
-            path.unlink()
+        """Counts the days that have files, so that a wrong host clock cannot wipe the record."""
+        pattern = re.compile(rf"{re.escape(self._name)}\.(\d{{4}}-\d\d-\d\d)(\.\d+)?\.csv")
+        dates = {path: found[1] for path in self._folder.iterdir() if (found := pattern.fullmatch(path.name))}
+        expired = sorted(set(dates.values()) - {_date(day)})[: -self._site.storage.keep_days]
+        for path, date in dates.items():
+            if date in expired:
+                path.unlink()
+
+
+def _date(day: int) -> str:
+    return str(datetime.date(1970, 1, 1) + datetime.timedelta(days=day))
+
+
+def _time_s(row: Row) -> float:
+    return float(row["time_s"] or 0)
+
+
+def _forward_runs(rows: Sequence[Row]) -> list[Sequence[Row]]:
+    turns = [index for index in range(1, len(rows)) if _time_s(rows[index]) < _time_s(rows[index - 1])]
+    return [rows[start:end] for start, end in itertools.pairwise([0, *turns, len(rows)])]
+
+
+def _last_time_s(path: Path) -> float:
+    with path.open("rb") as file:
+        file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL_BYTES))
+        times = re.findall(rb"\n(\d+(?:\.\d+)?),", file.read())
+    return float(times[-1]) if times else 0.0
 
 
 def _drop_cut_line(path: Path) -> None:
     """After a power failure the last line may end in mid-number, which would read as another number."""
     with path.open("r+b") as file:
-        start = file.seek(max(0, file.seek(0, os.SEEK_END) - 65_536))
+        start = file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL_BYTES))
         tail = file.read()
         if not tail.endswith(b"\n"):
             file.truncate(start + tail.rfind(b"\n") + 1)

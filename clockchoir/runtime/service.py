@@ -1,13 +1,14 @@
 """What the agent's and the supervisor's services have in common: the tick, the broker, status and state."""
 
 import asyncio
+import contextlib
 import faulthandler
 import logging
 import os
 import signal
 from abc import ABC, abstractmethod
 from collections import Counter, deque
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any, Generic
@@ -15,10 +16,13 @@ from typing import Any, Generic
 from clockchoir.broker.link import BrokerLink
 from clockchoir.errors import ClockchoirError, UnavailableError
 from clockchoir.protocol.journal import Journal
-from clockchoir.protocol.messages import STALE_EPOCHS, Estimate, Message, Note, Status, Topics
+from clockchoir.protocol.messages import Broadcast, Estimate, Message, Note, Status, Topics
+from clockchoir.runtime.dates import Dated, Dates
+from clockchoir.runtime.recording import Row
 from clockchoir.runtime.state import SAVE_EVERY_EPOCHS, Saved
-from clockchoir.runtime.storage import KeptOrder, Storage
+from clockchoir.runtime.storage import KeptOrder, Storage, boot_id
 from clockchoir.runtime.systemd import feed_every_s, notify
+from clockchoir.runtime.threads import DetachedLog, DetachedThreads
 from clockchoir.runtime.timebase import Timebase
 from clockchoir.site.tables import Site
 
@@ -36,7 +40,7 @@ def set_up_logging() -> None:
             priority = 3 if record.levelno > logging.WARNING else 4 if record.levelno > logging.INFO else 6
             return "\n".join(f"<{priority}>{line}" for line in super().format(record).splitlines())
 
-    handler = logging.StreamHandler()
+    handler = DetachedLog(2)
     if "JOURNAL_STREAM" in os.environ:
         handler.setFormatter(JournalFormat())
     else:
@@ -49,6 +53,10 @@ def set_up_logging() -> None:
     faulthandler.enable(2)
 
 
+def _next_save_epoch(epoch: int) -> int:
+    return (epoch // SAVE_EVERY_EPOCHS + 1) * SAVE_EVERY_EPOCHS
+
+
 class Service(ABC, Generic[Saved]):
     """Owns the tick, the link to the broker, the storage and the status; a subclass owns the core."""
 
@@ -56,21 +64,30 @@ class Service(ABC, Generic[Saved]):
     """The present core's."""
 
     def __init__(
-        self, site: Site, name: str, folder: Path, saved_model: type[Saved], status_topic: str
+        self,
+        site: Site,
+        name: str,
+        folder: Path,
+        saved_model: type[Saved],
+        status_topic: str,
+        peers: Iterable[str],
     ) -> None:
+        """`peers` are the services that it will listen to."""
         self.site, self.name = site, name
         self.topics = Topics(site.name)
         self.timebase = Timebase(site)
+        self._dates: Dates[Saved] = Dates(self.timebase, peers, len(site.clocks), boot_id())
         self.storage = Storage(folder, site, name, saved_model)
         self.counts: Counter[str] = Counter()
         self._status_topic = status_topic
         self.broker = BrokerLink(site, name, (status_topic, self._offline("it died, or lost the broker")))
         self.events: deque[Note] = deque(maxlen=_EVENTS_KEPT)
-        self._first_era = self._twin_messages = 0
+        self._twin_messages = self._save_due_epoch = 0
         self._status_due_epochs = 0.0
         self._status_connections = 0
         self._feed_every_s = feed_every_s()
         self._orders: dict[str, KeptOrder[Any]] = {}
+        self._logged_faults: set[str] = set()
 
     @abstractmethod
     def start_core(self, epoch: int, era: int, saved: Saved | None) -> None: ...
@@ -88,6 +105,9 @@ class Service(ABC, Generic[Saved]):
     def side_tasks(self) -> list[Coroutine[Any, Any, None]]:
         return []
 
+    def epoch_was_resized(self) -> None:
+        """A step of the host clock has moved our time by part of an epoch."""
+
     async def wind_down(self) -> None:
         """Called after the last tick, while the side tasks still run."""
 
@@ -98,18 +118,19 @@ class Service(ABC, Generic[Saved]):
 
     async def run(self) -> None:
         """Until SIGTERM or SIGINT."""
-        self.storage.lock()
-        for topic, kept in self._orders.items():
-            if order := kept.load():
-                self.broker.deliver(topic, order)
-        stop = asyncio.Event()
-        for number in (signal.SIGTERM, signal.SIGINT):
-            asyncio.get_running_loop().add_signal_handler(number, stop.set)
-        ticks = asyncio.create_task(self._tick(self._new_core(self.storage.load())))
-        tasks = [ticks, *map(asyncio.create_task, [stop.wait(), self.broker.run(), *self.side_tasks()])]
-        log.info("%s started for site %s", self.name, self.site.name)
         if warning := self.site.mqtt.warning:
             log.warning("%s", warning)
+        loop, stop = asyncio.get_running_loop(), asyncio.Event()
+        # Opening a port or looking up the broker may hang as well.
+        loop.set_default_executor(DetachedThreads())
+        # Until the handlers are set a signal ends us at once, and there is nothing to wind down yet.
+        saved = self._dates.resume(await self.storage.open())
+        for number in (signal.SIGTERM, signal.SIGINT):
+            loop.add_signal_handler(number, stop.set)
+        self._keep_orders()
+        ticks = asyncio.create_task(self._tick(self._new_core(saved)))
+        tasks = [ticks, *map(asyncio.create_task, [stop.wait(), self.broker.run(), *self.side_tasks()])]
+        log.info("%s started for site %s", self.name, self.site.name)
         reason = "it failed; see its log"
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -131,7 +152,7 @@ class Service(ABC, Generic[Saved]):
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
-            await self.storage.close(self.saved())
+            await self.storage.close(self._dates.to_store(self.saved()), self._dates.anchor)
             feeding.cancel()
 
     async def _feed_while_stopping(self) -> None:
@@ -143,31 +164,50 @@ class Service(ABC, Generic[Saved]):
     def listen_to(self, clock: str, hear: Callable[[Estimate], None]) -> None:
         self.broker.subscribe(self.topics.estimate(clock), Estimate, partial(self._check_sender, clock, hear))
 
+    def listen_to_supervisor(self, hear: Callable[[Broadcast], None]) -> None:
+        self.broker.subscribe(self.topics.broadcast, Broadcast, partial(self._receive, "supervisor", hear))
+
     def _check_sender(self, clock: str, hear: Callable[[Estimate], None], estimate: Estimate) -> None:
         # The broker's access list guards topics, so a message may speak only for its topic's clock.
-        if estimate.clock != clock:
+        if estimate.clock == clock:
+            self._receive(clock, hear, estimate)
+        else:
             self.counts["foreign_messages"] += 1
-            return
-        if clock != self.name:
-            self.timebase.heard_peer(estimate.epoch)
-        hear(estimate)
 
-    def heard_own_name(self, era: int, epoch: int) -> None:
-        """Of two services with one name, the one that started later stands down."""
-        is_earlier_run = epoch * self.site.interval_s * 1000 <= self._first_era + 2000 * self.site.interval_s
-        if (
-            era < self._first_era
-            and not is_earlier_run
-            and abs(epoch - self.timebase.epoch()) <= STALE_EPOCHS
-        ):
-            self._twin_messages += 1
+    def _receive(self, sender: str, hear: Callable[[Dated], None], message: Dated) -> None:
+        if sender == self.name:
+            # Of two services with one name, the one that started later stands down.
+            self._twin_messages += self._dates.is_senior_twin(message)
+        else:
+            hear(self._dates.incoming(sender, message))
+
+    def publish(self, topic: str, message: Dated, *, retain: bool = False) -> None:
+        self.broker.send(topic, self._dates.outgoing(message), retain=retain)
+
+    def record(self, row: Callable[[], Row]) -> None:
+        with self.aside("the recording"):
+            self.storage.record(self._dates.to_record(row()))
+
+    @contextlib.contextmanager
+    def aside(self, part: str) -> Iterator[None]:
+        """For work that steering does not need. A fault in it is an alarm until the work next succeeds."""
+        try:
+            yield
+        except Exception as error:
+            if part not in self._logged_faults:
+                self._logged_faults.add(part)
+                log.exception("a fault in %s", part)
+            text = f"a fault in {part} ({type(error).__name__}); steering goes on; please report the log"
+            self.journal.alarm(part, text)
+        else:
+            self.journal.clear(part)
 
     def status_fields(self, core_counts: Counter[str]) -> dict[str, Any]:
         return {
             "version": 1,
             "name": self.name,
             "online": True,
-            "time_s": self.journal.epoch * self.site.interval_s,
+            "time_s": self.timebase.date_s(self.journal.epoch),
             "site": self.site.fingerprint,
             "alarms": [text[:2000] for text in self.journal.alarms.values()][:_ALARMS_SHOWN],
             "counts": dict(self.counts + self.broker.counts + core_counts),
@@ -178,10 +218,11 @@ class Service(ABC, Generic[Saved]):
         return Status(version=1, name=self.name, online=False, reason=reason[:2000])
 
     def _new_core(self, saved: Saved | None) -> int:
-        epochs = self.timebase.epochs()
-        self._first_era, self._status_due_epochs = round(epochs * self.site.interval_s * 1000), 0.0
-        self.start_core(int(epochs) + 1, self._first_era, saved)
-        return int(epochs) + 1
+        epoch = self.timebase.epoch() + 1
+        self.start_core(epoch, self._dates.anchor.era, saved)
+        self._status_due_epochs, self._save_due_epoch = 0.0, _next_save_epoch(epoch)
+        self.storage.save(None, self._dates.anchor)
+        return epoch
 
     async def wait_until(self, epochs: float) -> None:
         """Feeds the watchdog on the way, as an interval may be longer than its time-out."""
@@ -200,33 +241,53 @@ class Service(ABC, Generic[Saved]):
                 epoch = now
             await self.run_epoch(epoch)
             self.counts["epochs"] += 1
+            epoch = self._follow_host(epoch)
             self._housekeep(epoch)
             epoch += 1
-            step_s = self.timebase.host_step_s()
-            if self.timebase.follow_host():
-                epoch = self._new_core(self.saved())
-                self.journal.note(f"took up the host clock's step of {step_s:+.1f} s", warning=True)
+
+    def _follow_host(self, epoch: int) -> int:
+        """Returns the epoch that has just been worked, which a new core counts differently."""
+        taken = self._dates.review(epoch, self.saved, is_connected=self.broker.connected.is_set())
+        if not taken:
+            return epoch
+        if taken.restarts:
+            self._log_events()
+            epoch = self._new_core(taken.saved) - 1
+        elif taken.resizes_epoch:
+            self.epoch_was_resized()
+        if taken.jump_epochs:
+            self.journal.note(f"took up the host clock's step of {taken.step_s:+.1f} s", warning=True)
+            # After a reboot, nothing could tell that the file is dated the old way.
+            self._save_due_epoch = epoch
+        return epoch
+
+    def _keep_orders(self) -> None:
+        for topic, kept in self._orders.items():
+            if order := kept.take_loaded():
+                self.broker.deliver(topic, order)
+            kept.save()
 
     def _housekeep(self, epoch: int) -> None:
         if self._twin_messages >= _TWIN_MESSAGES:
             raise UnavailableError(
                 f"another {self.name} is already running for site {self.site.name}; stop one"
             )
-        step_s = self.timebase.host_step_s()
-        stepped = f"the host clock was stepped by {step_s:+.1f} s; epochs carry on as the others keep them"
-        problems = self.broker.alarms() | {"host clock": stepped if step_s else None}
-        for topic, order in self._orders.items():
-            order.save()
-            problems[topic] = order.problem
-        for key, problem in (problems | self.storage.problems).items():
+        self._keep_orders()
+        problems = self.broker.alarms() | self.storage.problems | {"host clock": self._dates.problem}
+        for key, problem in problems.items():
             self.journal.report(key, problem)
-        if not epoch % SAVE_EVERY_EPOCHS:
-            self.storage.save(self.saved())
+        if epoch >= self._save_due_epoch and not self.storage.is_busy:
+            self._save_due_epoch = _next_save_epoch(epoch)
+            self.storage.save(self._dates.to_store(self.saved()), self._dates.anchor)
         # While we were away the broker published our last will, or forgot our status.
         is_back = self._status_connections != self.broker.connections
         if self._log_events() or is_back or epoch >= self._status_due_epochs:
             self._status_connections = self.broker.connections
             self._status_due_epochs = epoch + STATUS_EVERY_S / self.site.interval_s
+            self.send_status()
+
+    def send_status(self) -> None:
+        with self.aside("the status"):
             status = self.status()
             self.broker.send(self._status_topic, status, retain=True)
             notify(f"STATUS={getattr(status, 'mode', '')}: {'; '.join([status.reason, *status.alarms[:1]])}")
@@ -237,6 +298,6 @@ class Service(ABC, Generic[Saved]):
             # Devices and peers supply some of the words, and must not start a line of their own.
             text = "".join(c if c.isprintable() else " " for c in event.text)
             log.log(logging.WARNING if event.warning else logging.INFO, "%s: %s", event.source, text)
-            time_s = event.epoch * self.site.interval_s
+            time_s = self.timebase.date_s(event.epoch)
             self.events.append(Note(time_s=time_s, text=event.text[:2000], warning=event.warning))
         return bool(events)

@@ -97,7 +97,9 @@ class ClockKeeper(PortKeeper[Clock]):
                 core.acknowledge(steer, accepted, (sent_epochs + now_epochs) / 2)
                 self.steer_delay_s = self._timebase.real_s(now_epochs - epoch)
         if self._phase_meter:
-            await self._timebase.sleep_until(epoch + PHASE_POLL_S / self._timebase.interval_s)
+            # The order may be an earlier core's, whose epochs were hours ahead.
+            due_epoch = min(epoch, self._timebase.epoch() + 1)
+            await self._timebase.sleep_until(due_epoch + PHASE_POLL_S / self._timebase.interval_s)
         await self._poll(clock, core)
         if self._to_align is core:
             core.aligned(await clock.align_pps())

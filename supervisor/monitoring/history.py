@@ -38,6 +38,8 @@ class History:
         self._low, self._high = np.full((2, len(STRIDES), POINTS, len(self._columns)), np.nan)
         self._points = np.full((len(STRIDES), POINTS), -1)
         self._epoch = 0
+        self.jumped_epochs = 0
+        """How far the dates are ahead of the core's epochs. The whole past is drawn by the present dates."""
         self._allan = RunningAllan(len(self._clocks) + len(self._receivers), site.interval_s)
         self._origins: list[object] = [None] * (len(self._clocks) + len(self._receivers))
 
@@ -110,7 +112,7 @@ class History:
 
         names = [*self._clocks, *self._receivers]
         return {
-            "start_s": int(points[0]) * stride * self._interval_s,
+            "start_s": (int(points[0]) * stride + self.jumped_epochs) * self._interval_s,
             "step_s": stride * self._interval_s,
             "series": [
                 {"chart": chart, "name": name, "low": rounded(lows), "high": rounded(highs)}

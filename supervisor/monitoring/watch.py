@@ -61,20 +61,22 @@ class Watch:
         latest = {hash(note): note for note in list(notes)[-_ENTRIES_KEPT:]}
         if not latest:
             return
-        now_s, seen = self._timebase.now_s(), self._seen.get(source, set())
-        # An event from a host whose clock is ahead must not stay on top for ever.
-        self._events += [
-            (min(note.time_s, now_s), Happening(source=source, **note.model_dump()))
-            for key, note in latest.items()
-            if key not in seen
-        ]
+        seen, jumped_s = self._seen.get(source, set()), self._timebase.date_s(0)
+        # Ranked on our own count of time, and never after what followed: an event from a host whose clock
+        # is ahead, or from before a step backwards, must not stay on top.
+        rank_s, news = self._timebase.now_s(), []
+        for key, note in reversed(latest.items()):
+            rank_s = min(rank_s, note.time_s - jumped_s)
+            if key not in seen:
+                news.append((rank_s, Happening(source=source, **note.model_dump())))
+        self._events += reversed(news)
         self._seen[source] = set(latest)
         if len(self._events) > 2 * EVENTS_KEPT:
             self._events = self._latest_events()
 
     def overview(self, supervisor: SupervisorStatus | Missing, now_s: float | None = None) -> Overview:
         """Changes nothing, so another thread may call it."""
-        now_s = self._timebase.now_s() if now_s is None else now_s
+        now_s = self._date_s() if now_s is None else now_s
         limit_s = _MISSED_STATUSES * self.status_period_s + _GRACE_S * self._timebase.speed
         reports = {}
         for name, (status, sign) in self._agents.copy().items():
@@ -82,6 +84,9 @@ class Watch:
             reports[name] = Report(status, age_s, age_s <= limit_s)
         events = [event for _, event in reversed(self._latest_events())]
         return survey(self._site, supervisor, reports, events)
+
+    def _date_s(self) -> float:
+        return self._timebase.date_s(self._timebase.epochs())
 
     def _latest_events(self) -> list[tuple[float, Happening]]:
         return sorted(self._events, key=lambda entry: entry[0])[-EVENTS_KEPT:]
@@ -142,6 +147,9 @@ class RemoteWatch(Watch):
         return bool(self._status and self._status.site not in ("", self._site.fingerprint))
 
     def look(self) -> Overview:
+        # A viewer has nobody to agree with.
+        step_epochs = self._timebase.host_step_epochs()
+        self._timebase.take_up(step_epochs, round(step_epochs))
         supervisor = self._supervisor()
         if isinstance(supervisor, Missing) or not self._needs_proof:
             return self.overview(supervisor)
@@ -172,7 +180,7 @@ class RemoteWatch(Watch):
     def _is_current(self, sign: _Sign | None) -> bool:
         if not sign or (self._needs_proof and sign.proven_s is None):
             return False
-        return self._age_s(sign, self._timebase.now_s()) <= self._silence_s
+        return self._age_s(sign, self._date_s()) <= self._silence_s
 
     def _broadcast_time_s(self, broadcast: Broadcast) -> float:
         return (broadcast.epoch - 1) * self._site.interval_s

@@ -48,6 +48,19 @@ def test_a_host_clock_years_ahead_does_not_wipe_the_record(tmp_path):
     assert len(names(tmp_path)) == 3
 
 
+@pytest.mark.parametrize("restarts", [False, True])
+def test_when_the_dates_go_back_the_file_is_set_aside_and_expires_with_its_day(tmp_path, restarts):
+    before, after = rows(MARCH_1 + 9000, MARCH_1 + 9001), rows(MARCH_1 + 2, MARCH_1 + 3)
+    for lot in [before, after] if restarts else [before + after]:
+        recorder(tmp_path).write(lot)
+    assert names(tmp_path) == ["a.2026-03-01.1.csv", "a.2026-03-01.csv"]
+    assert [len(read_record(path, column="x_s").values) for path in tmp_path.iterdir()] == [2, 2]
+    recorder(tmp_path, keep_days=1).write(rows(MARCH_1 + DAY))
+    assert len(names(tmp_path)) == 3
+    recorder(tmp_path, keep_days=1).write(rows(MARCH_1 + 2 * DAY))
+    assert names(tmp_path) == ["a.2026-03-02.csv", "a.2026-03-03.csv"]
+
+
 @pytest.mark.parametrize("tail", [b"1772323202.0,tracking,2.75e-0", b"\0" * 4096])
 def test_a_restart_drops_a_cut_line(tmp_path, tail):
     recorder(tmp_path).write(rows(MARCH_1))

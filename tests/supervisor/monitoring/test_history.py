@@ -90,3 +90,9 @@ def test_every_node_has_a_place_of_its_own(shape, count):
     places = layout(site)
     assert len(set(places.values())) == count + 1
     assert np.abs(list(places.values())).max() <= 1
+
+
+def test_the_past_is_kept_under_the_new_dates_after_a_step_of_the_host_clock():
+    history, _ = recorded(bench(beside="a"), 100)
+    before, history.jumped_epochs = history.document(0), -3600
+    assert history.document(0) == before | {"start_s": before["start_s"] - 3600}

@@ -146,3 +146,11 @@ def test_events_are_merged_once_each_and_little_is_kept(monotonic):
     assert len(view.events) == EVENTS_KEPT
     assert len(scene.watch._events) <= 2 * EVENTS_KEPT
     assert len(view.clocks["a"].counts) == 32
+
+
+def test_events_from_before_a_step_backwards_do_not_stay_on_top():
+    scene = Scene(bench())
+    dates_s = {"before": scene.time_s + 3600, "after": scene.time_s - 5}
+    scene.agent("a", events=[Note(time_s=s, text=text, warning=False) for text, s in dates_s.items()])
+    texts = [event.text for event in scene.beat().events]
+    assert texts.index("after") < texts.index("before")
