@@ -136,6 +136,7 @@ class SupervisorCore:
             carried=self.continuity.save(),
             disputes={source.name: source.dispute for source in gnss.sources if source.dispute},
             overruled=list(gnss.standoff.overruled),
+            coasting=gnss.standoff.drag.save(gnss.filter) if gnss.filter else [],
             believed_epoch=max(gnss.start_epoch, *(source.believed_epoch for source in gnss.sources)),
         )
 

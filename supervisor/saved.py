@@ -1,8 +1,8 @@
 """What the supervisor keeps across a restart."""
 
-from typing import Any, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from clockchoir import tuning
 from clockchoir.protocol.messages import Epoch, Frequency, Plan, Seconds
@@ -87,6 +87,18 @@ class Dispute(NamedTuple):
     outvoted_epochs: int = 0
 
 
+_Three = Annotated[list[float], Field(min_length=3, max_length=3)]
+
+
+class Coasting(NamedTuple):
+    """The filter's phase, frequency and ageing, had it taken no reading since some epoch."""
+
+    born_epoch: Epoch
+    state: _Three
+    covariance: Annotated[list[_Three], Field(min_length=3, max_length=3)]
+    is_held: bool
+
+
 class Carried(NamedTuple):
     """Who carries the time."""
 
@@ -126,6 +138,7 @@ class SavedSupervisor(BaseModel):
     disputes: dict[str, Dispute] = {}
     overruled: list[Lead] = []
     believed_epoch: Epoch | None = None
+    coasting: list[Coasting] = []
 
     @property
     def is_proven(self) -> bool:

@@ -107,10 +107,10 @@ class Gnss:
 
     def sigma_s(self) -> float:
         """Of the phase against true time."""
-        assert self.estimator
-        elapsed_s = (self.estimator.epoch - self.start_epoch) * self._site.interval_s
-        own = float(self.estimator.covariance[PHASE, PHASE])
-        return math.sqrt(abs(own) + self.estimator.model.reference_variance(elapsed_s))
+        assert self.filter
+        elapsed_s = (self.filter.epoch - self.start_epoch) * self._site.interval_s
+        own = float(self.filter.covariance[PHASE, PHASE])
+        return math.sqrt(abs(own) + self.filter.model.reference_variance(elapsed_s))
 
     def trust_beside(self, clock: str) -> int:
         """Counts for each receiver that this clock reads, or against if the receiver is in doubt."""
@@ -119,7 +119,7 @@ class Gnss:
     def open_leads(self) -> list[Lead]:
         """Every account of the time, other than the filter's, that receivers have left standing."""
         disputed = [s.dispute.lead for s in self.sources if s.dispute and disputes.is_open(s.dispute)]
-        return disputed + self.standoff.overruled
+        return disputed + self.standoff.overruled + self.standoff.drag.leads
 
     def excluded(self) -> dict[str, float]:
         return {s.name: s.worst_s for s in self.sources if s.state is ReceiverState.EXCLUDED}
@@ -141,6 +141,7 @@ class Gnss:
         self.start_epoch, self._is_lost = saved.start_epoch, bool(saved.carried and saved.carried.is_lost)
         self.agreed_epochs = saved.agreed_epochs
         self.standoff.since_epoch, self.standoff.overruled = saved.standoff_epoch, list(saved.overruled)
+        self.standoff.drag.resume(saved.coasting, saved.epoch)
         self.standoff.report()
         for source in self.sources:
             source.dispute = saved.disputes.get(source.name)
@@ -157,7 +158,7 @@ class Gnss:
     def start_over(self, keeping: Sequence[Source] = ()) -> None:
         self._uncalibrated.clear()
         self._journal.clear("calibration")
-        self.standoff.end()
+        self.standoff.begin_afresh()
         self.filter, self.agreed_epochs = None, 0
         for source in self.sources:
             if source not in keeping:
@@ -187,6 +188,7 @@ class Gnss:
         if not (estimator := self.filter):
             return Update(move, {})
         undo_epoch = self._hear_clocks(estimator, passage)
+        told = move
         move, estimator.model = self._drift.widen(move), self.model
         estimator.begin(move)
         rulings, misses = self._judge(estimator, readings_s)
@@ -205,6 +207,9 @@ class Gnss:
             if dispute := source.dispute:
                 good = sum(s.state is ReceiverState.GOOD and not s.dispute for s in self.sources)
                 source.dispute = disputes.tried(dispute, count_witnesses(dispute.believed_epoch), good)
+        self.standoff.drag.follow(estimator, told, self.sigma_s)
+        if self._journal.alarms or self.standoff.drag.is_held:
+            self.standoff.report()
         if self._journal.alarms and self.standoff.is_over(epoch, self.sources, proven=self.proven):
             self.start_over()
         elif believed_s and not self._journal.alarms:

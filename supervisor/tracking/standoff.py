@@ -1,6 +1,6 @@
 """When every receiver disagrees with the clocks: who gives way, and the doubt that is left."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from clockchoir import tuning
 from clockchoir.protocol.journal import Journal
@@ -8,6 +8,7 @@ from clockchoir.protocol.modes import ReceiverState
 from clockchoir.site.tables import Site
 from supervisor.leads import Lead
 from supervisor.tracking.disputes import is_cleared
+from supervisor.tracking.drag import Drag
 from supervisor.tracking.sources import Source
 
 
@@ -19,6 +20,11 @@ class Standoff:
         self.since_epoch: int | None = None
         self.overruled: list[Lead] = []
         """The bound covers them until an operator accepts the receivers, or these come back."""
+        self.drag = Drag(site.interval_s)
+
+    @property
+    def _lasting(self) -> list[Lead]:
+        return self.overruled + self.drag.leads[: self.drag.is_held]
 
     def is_over(self, epoch: int, sources: Sequence[Source], *, proven: bool) -> bool:
         """Call once an epoch. True if the receivers are now to be believed."""
@@ -58,9 +64,9 @@ class Standoff:
         )
         return False
 
-    def overrule(self, epoch: int, believed: Sequence[Source], rivals: Iterable[Lead] = ()) -> None:
-        """These receivers are believed against the clocks, and against any rivals among those."""
-        self.overruled += [*rivals, Lead(epoch, 0.0)]
+    def overrule(self, epoch: int, believed: Sequence[Source]) -> None:
+        """These receivers are believed against the clocks."""
+        self.overruled += [Lead(epoch, 0.0)]
         self._see_from(epoch, believed)
 
     def end(self) -> None:
@@ -69,13 +75,20 @@ class Standoff:
 
     def forget(self) -> None:
         self.overruled = []
+        self.drag.forget()
         self.report()
 
+    def begin_afresh(self) -> None:
+        """The filter is about to be replaced, and its copies with it."""
+        self.overruled = self._lasting
+        self.drag.forget()
+        self.end()
+
     def report(self) -> None:
-        leads = [lead.at(self._journal.epoch, self._site.interval_s) for lead in self.overruled]
+        leads = [lead.at(self._journal.epoch, self._site.interval_s) for lead in self._lasting]
         furthest_s = max((lead.phase_s for lead in leads), key=abs, default=0.0)
         text = (
-            f"the receivers were believed though they were {furthest_s * 1e9:+.0f} ns from the clocks, and "
+            f"the receivers are followed, though {furthest_s * 1e9:+.0f} ns from the clocks' own time; "
             "bound_s covers both; if the receivers are right, run `clockchoir accept-gnss`"
         )
         self._journal.report("overruled", text if leads else None)
@@ -87,9 +100,10 @@ class Standoff:
             account.at(epoch, interval_s).less(lead)
             for source in believed
             if (lead := source.claim(epoch))
-            for account in self.overruled
+            for account in self._lasting
         ]
         self.overruled = []
+        self.drag.forget()
         for lead in sorted(seen, key=lambda lead: -abs(lead.phase_s)):
             if not any(lead.less(kept).is_noise for kept in [Lead(epoch, 0.0), *self.overruled]):
                 self.overruled.append(lead)
@@ -100,7 +114,7 @@ class Standoff:
         claim, interval_s = source.claim(epoch), self._site.interval_s
         return claim is not None and any(
             abs(apart.phase_s) < tuning.DISSENT_SIGMAS * apart.sigma_s < abs(claim.phase_s)
-            for apart in (lead.at(epoch, interval_s).less(claim) for lead in self.overruled)
+            for apart in (lead.at(epoch, interval_s).less(claim) for lead in self._lasting)
         )
 
     def _report_tie(self, heard: Sequence[Source], excluded: Sequence[Source]) -> None:

@@ -1,0 +1,104 @@
+"""Notices receivers that drag the filter along, too gently for any reading to stand out.
+
+That may be a warm room or a patient spoofer. The receivers are followed, and the bound covers both.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from clockchoir import tuning
+from clockchoir.estimation.riccati import repeat
+from clockchoir.model import Array
+from supervisor.leads import Lead
+from supervisor.saved import Coasting
+from supervisor.tracking.estimator import Estimator, Move
+
+
+class Drag:
+    """Owns copies of the filter's clock states from the recent past, which have taken no reading since."""
+
+    def __init__(self, interval_s: float) -> None:
+        self._interval_s = interval_s
+        self._every_epochs = max(1, round(tuning.DRAG_CHECK_S / interval_s))
+        self.forget()
+
+    def forget(self) -> None:
+        self._born_epochs: list[int] = []
+        self._states: Array = np.zeros((0, 3))
+        self._covariances: Array = np.zeros((0, 3, 3))
+        self._epoch = 0
+        """What the copies predict."""
+        self._moves: list[Move] = []
+        self.is_held = False
+        """The oldest copy has been left far behind, and is kept for as long as that lasts."""
+        self.leads: list[Lead] = []
+        """The accounts that the copies leave open; a held one comes first."""
+
+    def follow(self, estimator: Estimator, move: Move, sigma_s: Callable[[], float]) -> None:
+        """Call once the filter has predicted the next epoch. `sigma_s` gives its 1σ against true time."""
+        self._moves.append(move)
+        if estimator.epoch - self._epoch < self._every_epochs and (self.leads or not self.is_held):
+            return
+        self._states, self._covariances = self._coasted(estimator)
+        self._epoch, self._moves = estimator.epoch, []
+        self._compare(estimator, tuning.BOUND_SIGMAS * sigma_s())
+        born_epochs = self._born_epochs
+        if (
+            not born_epochs
+            or estimator.epoch - born_epochs[-1] >= tuning.DRAG_COPY_CHECKS * self._every_epochs
+        ):
+            born_epochs.append(estimator.epoch)
+            self._states = np.concatenate([self._states, [estimator.state[:3]]])
+            self._covariances = np.concatenate([self._covariances, [estimator.covariance[:3, :3]]])
+            if len(born_epochs) > tuning.DRAG_COPIES:
+                self._keep([n for n in range(len(born_epochs)) if n != self.is_held])
+
+    def _keep(self, indices: list[int]) -> None:
+        self._born_epochs = [self._born_epochs[index] for index in indices]
+        self._states, self._covariances = self._states[indices], self._covariances[indices]
+
+    def _coasted(self, estimator: Estimator) -> tuple[Array, Array]:
+        """The copies' states and covariances at the filter's epoch."""
+        if not self._born_epochs or estimator.epoch <= self._epoch:
+            return self._states, self._covariances
+        a, q = repeat(estimator.model.a[:3, :3], estimator.model.q[:3, :3], estimator.epoch - self._epoch)
+        phase_s = frequency = 0.0
+        for move in self._moves:
+            phase_s += move.phase_s + move.frequency * (estimator.epoch - move.epoch) * self._interval_s
+            frequency += move.frequency
+            if move.doubt:
+                q = q + np.diag(move.doubt)
+        return self._states @ a.T + (phase_s, frequency, 0.0), a @ self._covariances @ a.T + q
+
+    def _compare(self, estimator: Estimator, bound_s: float) -> None:
+        pulls_s = np.abs(self._states[:, 0] - estimator.state[0])
+        if self.is_held and pulls_s[0] < bound_s / 2:
+            self.is_held = False
+        sigmas_s = np.sqrt(np.abs(self._covariances[:, 0, 0] - estimator.covariance[0, 0]))
+        room_s = tuning.DRAG_RATE * self._interval_s * (self._epoch - np.array(self._born_epochs))
+        beyond = np.flatnonzero(pulls_s > np.maximum(room_s, tuning.DRAG_SIGMAS * sigmas_s)).tolist()
+        indices = [0] * self.is_held + sorted(beyond, key=lambda index: -pulls_s[index])[:1]
+        self.leads = [self._lead(estimator, index, float(sigmas_s[index])) for index in indices]
+        if indices and not self.is_held:
+            (index,) = indices
+            if pulls_s[index] > max(bound_s, tuning.GATE_SIGMAS * sigmas_s[index]):
+                self._keep(list(range(index, len(pulls_s))))
+                self.is_held = True
+
+    def _lead(self, estimator: Estimator, index: int, sigma_s: float) -> Lead:
+        phase_s, frequency, _ = (self._states[index] - estimator.state[:3]).tolist()
+        return Lead(self._epoch, phase_s, frequency, sigma_s, math.sqrt(abs(self._covariances[index, 1, 1])))
+
+    def save(self, estimator: Estimator) -> list[Coasting]:
+        """Each copy, as it predicts the filter's epoch."""
+        states, covariances = self._coasted(estimator)
+        copies = zip(self._born_epochs, states.tolist(), covariances.tolist(), strict=True)
+        return [Coasting(*copy, is_held=self.is_held and not n) for n, copy in enumerate(copies)]
+
+    def resume(self, copies: list[Coasting], epoch: int) -> None:
+        self._born_epochs, self._epoch = [copy.born_epoch for copy in copies], epoch
+        self._states = np.array([copy.state for copy in copies]).reshape(-1, 3)
+        self._covariances = np.array([copy.covariance for copy in copies]).reshape(-1, 3, 3)
+        self.is_held = bool(copies) and copies[0].is_held
