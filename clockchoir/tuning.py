@@ -43,6 +43,7 @@ LOST_CYCLE_SIGMAS = 3.0  # With half a cycle within so many, one prediction in 4
 SIGN_SIGMAS = 10.0  # Steering must dwarf the noise, as a verdict stops the agent.
 SIGN_TOLERANCE = 0.25  # The share by which a reading may miss either sign's prediction; above SCALE_DOUBT.
 LINK_SIGN_LAG_EPOCHS, RECEIVER_SIGN_LAG_EPOCHS = 6, 12  # About as long as each loop takes to run away.
+BLURRED_CYCLE = 0.1  # With more noise, in a DMTD's cycles, chance would fit the wrong sign too often.
 SAFE_STEER_EPOCHS = 600  # A steer this old is from before any runaway that is found now.
 
 # The clock's fitness

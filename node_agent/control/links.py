@@ -213,7 +213,7 @@ class Links:
             link.sign.forget()
             link.trust = LinkState.UNCONFIRMED
             self._seed(link, theirs, offset_s - steered_s)
-        link.sign.add(waiting.epoch, offset_s, steered_s - reading.age_s * relative_steer)
+        link.sign.add(waiting.epoch, offset_s, steered_s - reading.age_s * relative_steer, reading.cycles)
         free_s = offset_s + reading.age_s * (relative_steer + state[2 * index + 1]) - steered_s
         cycle_s = link.cycle_s or 1.0
         turns = self._counted_turns(link, reading, relative_steer, waiting.epoch)

@@ -24,16 +24,26 @@ class SignCheck:
         self.wrong = False
         self._lag = lag_epochs
         self._threshold_s = tuning.SIGN_SIGMAS * math.sqrt(6) * noise_s
-        self._cycle_s = cycle_s
+        # Where noise alone wraps a DMTD's readings round, only its counted cycles can show the sign.
+        is_blurred = cycle_s is not None and math.sqrt(6) * noise_s > tuning.BLURRED_CYCLE * cycle_s
+        self._cycle_s, self._counted_cycle_s = (None, cycle_s) if is_blurred else (cycle_s, None)
+        self._run: int | None = None
         self._history: deque[_Point] = deque(maxlen=2 * lag_epochs + 1)
         self._votes = 0
 
     def forget(self) -> None:
         self._history.clear()
 
-    def add(self, epoch: int, reading_s: float, steered_s: float) -> None:
-        """`steered_s` is what steering should have added to the reading."""
+    def add(
+        self, epoch: int, reading_s: float, steered_s: float, cycles: tuple[int, int] | None = None
+    ) -> None:
+        """`steered_s` is what steering should have added to the reading; `cycles` are a DMTD's."""
         history = self._history
+        if self._counted_cycle_s:
+            run, turns = cycles or (None, 0)
+            if run is None or run != self._run:
+                history.clear()
+            self._run, reading_s = run, reading_s + turns * self._counted_cycle_s
         history.append(_Point(epoch, reading_s, steered_s))
         if len(history) <= 2 * self._lag:
             return

@@ -86,3 +86,14 @@ def test_a_site_that_cannot_work_is_refused_with_a_remedy_that_does(keys, says, 
     assert (
         simulate(catalogue_site(["sa45s"] * 2, interval_s=3600, **remedy), 3600 * 80).mode[-1] == "tracking"
     )
+
+
+def test_noise_that_wraps_a_dmtd_is_not_taken_for_a_wrong_sign():
+    site = catalogue_site(MIXED * 2, "star", link=DMTD, interval_s=1200)
+    assert warnings(simulate(site, 100 * 1200, clocks=scattered(site, 1, 300e-9, 5e-10))) == []
+
+
+def test_a_dmtd_with_the_wrong_sign_is_found_at_a_long_interval():
+    site = catalogue_site(["sa45s"] * 2, link=DMTD, interval_s=60)
+    run = simulate(site, 100 * 60, clocks={"b": {"frequency": 2e-10}}, links={"a-b": {"swapped": True}})
+    assert "link a-b moves against the steering" in told(run)
