@@ -45,6 +45,10 @@ class ClockNoise:
         walk_fm = max(self.random_walk_fm, self.white_fm / LONGEST_MEMORY_S)
         return process_covariance(self.white_fm, walk_fm, interval_s)
 
+    def frequency_drift(self, span_s: float) -> float:
+        """1σ of the change in its frequency over that time."""
+        return float(np.hypot(self.random_walk_fm * np.sqrt(span_s), self.aging_per_day * span_s / DAY_S))
+
     def holdover_sigma_s(self, alone_s: float) -> float:
         """How far it strays at the frequency that such a filter last gave it."""
         unknown_frequency = 2 * self.white_fm * self.filter_walk_fm * alone_s**2

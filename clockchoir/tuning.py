@@ -74,7 +74,8 @@ BOTTLENECK_WEIGHT = 10.0  # Clocks joined only by one so much lighter take hundr
 HOLD_ANCHOR = 1e-3  # Per epoch. Undoes what lost messages do to the holds' mean, and lets in little noise.
 FOLLOW_GAIN = 0.25  # Per epoch. Critically damped with the delay of one epoch.
 ALIGN_AFTER_EPOCHS = 5  # One wild reading must not move a pulse.
-ALIGN_AGAIN_EPOCHS = 3600  # A faulty pulse at the input must not keep the output jumping.
+ALIGN_AGAIN_S = 3600.0  # A faulty pulse at the input must not keep the output jumping.
+ALIGN_RETRY_S = 60.0  # A try that found no pulse moved nothing, and somebody may be mending the cable.
 
 # The roster
 
@@ -130,7 +131,8 @@ RETURN_ERROR_S = 25e-9  # After a long holdover, the method's own law would be s
 RETURN_SIGMAS = 15.0  # Well above ARRIVED_SIGMAS, or the slew would end as it began.
 LOST_ERROR_S, LOST_SIGMAS = 50e-9, 8  # An error that the loop's own noise does not reach.
 MOST_HASTE = 4  # Making up a missed broadcast any faster would show as a frequency step.
-MAX_CORRECTION = 1e-5  # The largest max_steer that a site may give.
+MAX_CORRECTION = 1e-4  # Well beyond any max_steer, as a saved total may be offset by 1e-5 against the holds.
+STEER_ROOM_SIGMAS = 4.0  # Of a steer's noise. Clipped more often, it would creep into the long-term steer.
 MAX_DRIFT_PER_EPOCH = 1e-10  # Far above any ageing; it stops a wild estimate.
 BOUND_SIGMAS = 3.7  # Covers 99.98 % of Gaussian errors, which leaves room for figures a little too low.
 BOUND_AFTER_EPOCHS = 30  # Until then the filter cannot tell a wild reading from a good one.

@@ -68,7 +68,8 @@ class SupervisorCore:
         if not planner.is_in_charge:
             return None
         if self.site.steers_to_gnss:
-            planner.step(update, heard=roster.is_heard, settled=roster.settled)
+            voters = [estimate for name in roster.weights if (estimate := roster.tracks[name].newest)]
+            planner.step(update, heard=roster.is_heard, settled=roster.settled, voters=voters)
         else:
             planner.run_free(epoch + 1, roster.weights if roster.settled else {}, turn.changes)
         return self._broadcast(epoch + 1)

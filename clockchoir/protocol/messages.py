@@ -140,6 +140,8 @@ class Estimate(Message):
     """Without it, a new era counts as a break."""
     dating: Dating | None = None
     """Without it, the sender counts as having seen no step of its host clock."""
+    steer_limit: Annotated[float, Field(ge=0, le=MAX_FREQUENCY)] | None = None
+    """The largest steer that its agent will send. Without it, the reader's site file tells."""
 
     @property
     def settled(self) -> bool:

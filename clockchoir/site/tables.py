@@ -65,6 +65,11 @@ class Clock(Table):
         """None for an ideal clock."""
         return CLOCK_MODELS[self.model] if self.model else None
 
+    @property
+    def steer_limit(self) -> float:
+        """An ideal clock has no limits of its own, but messages have."""
+        return min(self.max_steer, self.device.steer_range) if self.device else 1e-4
+
     @cached_property
     def noise(self) -> ClockNoise:
         def figure(key: str) -> float:
@@ -154,7 +159,7 @@ class Site(Table):
     @cached_property
     def slew_limit(self) -> float:
         """A slew to the neighbours and one to GNSS may add up, and must leave room for frequency error."""
-        ranges = [min(c.max_steer, c.device.steer_range) for c in self.clocks.values() if c.device]
+        ranges = [c.steer_limit for c in self.clocks.values() if c.device]
         return min([self.sync.max_slew, *(steer_range / 3 for steer_range in ranges)])
 
     @cached_property

@@ -1,4 +1,8 @@
-"""When a pulse that is too far off to slew may be moved at once."""
+"""When a pulse that is too far off to slew may be moved at once.
+
+A move needs a reason that holds now: the supervisor's live word that this clock's time is far from GNSS, or
+a neighbour that is far from a clock which keeps no time worth having. So the services may start in any order.
+"""
 
 from clockchoir import tuning
 from clockchoir.protocol.journal import Journal
@@ -12,29 +16,56 @@ class Alignment:
 
     def __init__(self, site: Site, name: str, epoch: int, journal: Journal) -> None:
         self._site, self._name, self._journal = site, name, journal
-        self._born_epoch, self._aligned_epoch = epoch, epoch - tuning.ALIGN_AGAIN_EPOCHS
+        self._born_epoch = self._next_epoch = self._tried_epoch = epoch
+        self._moved_epoch: int | None = None
         self._far_epochs = 0
 
     def is_due(self, epoch: int, membership: Membership, broadcast: Broadcast | None) -> bool:
         far = membership.company.too_far
         self._far_epochs = self._far_epochs + 1 if far else 0
-        asked = broadcast.align_epoch if broadcast else None
-        if self._far_epochs >= tuning.ALIGN_AFTER_EPOCHS:
+        is_far = self._far_epochs >= tuning.ALIGN_AFTER_EPOCHS
+        if is_far:
             self._journal.alarm(
                 "far",
                 f"{self._name} is over {self._site.sync.max_slew_offset_s * 1e6:g} µs from {far}, too far to "
                 "slew; its 1PPS must be aligned: wire a common pulse to each clock's 1PPS input and set "
                 "clocks.NAME.align_pps = true, or raise sync.max_slew_offset_s",
             )
-        elif asked is None or asked <= max(self._aligned_epoch, self._born_epoch - STALE_EPOCHS):
+        else:
             self._journal.clear("far")
+        if not self._site.clocks[self._name].align_pps or epoch < self._next_epoch:
             return False
-        # A clock that keeps the ensemble's time is never the one to move, unless the supervisor asks.
-        keeps_time = (broadcast and broadcast.timescale == membership.timescale) or (
-            membership.settled and membership.company.partners
-        )
-        may_move = self._site.clocks[self._name].align_pps and (asked is not None or not keeps_time)
-        if may_move and epoch - self._aligned_epoch >= tuning.ALIGN_AGAIN_EPOCHS:
-            self._aligned_epoch = epoch
-            return True
-        return False
+        if not self._has_reason(epoch, membership, broadcast, is_far):
+            return False
+        self._tried_epoch = epoch
+        self._next_epoch = epoch + self._site.epochs_in(tuning.ALIGN_RETRY_S, STALE_EPOCHS)
+        return True
+
+    def moved(self) -> None:
+        self._moved_epoch = self._tried_epoch
+        self._next_epoch = self._tried_epoch + self._site.epochs_in(tuning.ALIGN_AGAIN_S, 3 * STALE_EPOCHS)
+
+    def _has_reason(
+        self, epoch: int, membership: Membership, broadcast: Broadcast | None, is_far: bool
+    ) -> bool:
+        is_ours = broadcast is not None and broadcast.timescale == membership.timescale
+        # One that was saved, or that the broker kept, may be about a pulse that has moved since.
+        if broadcast and broadcast.epoch > max(self._born_epoch, epoch - STALE_EPOCHS):
+            asked, is_off_time = broadcast.align_epoch, self._is_off_time(broadcast)
+            if is_off_time and self._moved_epoch is not None:
+                # It is the others' turn, unless the supervisor has found this clock wrong since it moved.
+                return is_ours and asked is not None and asked > self._moved_epoch
+            if is_off_time and is_ours:
+                # The order lapses if the clock beside the receiver moves first, which then is the far one.
+                return asked is not None or is_far
+        if not is_far or is_ours:
+            return False
+        if broadcast and broadcast.tracking_error_s is not None and not self._is_off_time(broadcast):
+            # The supervisor's timescale is known to be right, so only a clock that is far from it is wrong.
+            return membership.is_far_from(broadcast.timescale)
+        company = membership.company
+        return not (company.leader or (membership.settled and company.partners))
+
+    def _is_off_time(self, broadcast: Broadcast) -> bool:
+        error_s = abs(broadcast.tracking_error_s or 0.0)
+        return broadcast.align_epoch is not None or error_s > self._site.sync.max_slew_offset_s

@@ -13,12 +13,13 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from clockchoir import tuning
-from clockchoir.model import clamp
+from clockchoir.model import DAY_S, clamp
 from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.messages import MAX_SECONDS, Broadcast, Estimate, ReceiverReading
 from clockchoir.protocol.modes import LinkState, NodeMode
 from clockchoir.protocol.senders import Senders
 from clockchoir.site.graph import Graph
+from clockchoir.site.tolerances import stray_s
 from node_agent.control.alignment import Alignment
 from node_agent.control.correction import Correction
 from node_agent.control.fitness import Fitness
@@ -58,6 +59,8 @@ class NodeCore:
         self._law = SyncLaw(graph, name, list(self.neighbours.by_name), self.steering.limit)
         self._retreat = Retreat()
         self._history = History(site.interval_s)
+        self._is_hold_doubted = False
+        """The saved hold is a last resort, for a clock that has lost its own steer."""
         self._alignment = Alignment(site, name, epoch, journal)
 
     def begin(self, epoch: int) -> float | None:
@@ -148,6 +151,7 @@ class NodeCore:
             good_links=len(company.partners),
             jumped_links=company.jumped_links,
             origin=self._history.origin,
+            steer_limit=self.steering.limit,
         )
         self.neighbours.tell(estimate)
         return estimate
@@ -166,9 +170,12 @@ class NodeCore:
             self.counts["duplicate_messages"] += not self._correction.hear(broadcast)
 
     def clock_reports(self, at_epochs: float, *, locked: bool, steer: float, restarted: bool = False) -> None:
-        if not self._law.has_hold:
+        if self._is_hold_doubted and steer:
+            self._correction.restore(None, self._correction.total)
+        if not self._law.has_hold or (self._is_hold_doubted and steer):
             self._law.rest_at(steer - self._correction.total)
             self._retreat.start_from(steer)
+        self._is_hold_doubted = False
         if not self._history.origin:
             self.steering.begin_from(math.ceil(at_epochs), steer)
             self._history.find(self.steering.epoch, locked=locked, steer=steer)
@@ -182,6 +189,7 @@ class NodeCore:
     def aligned(self, moved: bool) -> None:
         if moved:
             self.journal.note("moved the 1PPS output on to the 1PPS input", warning=True)
+            self._alignment.moved()
             self._begin_era(frequency_lost=False)
         else:
             self.journal.note("no pulse at the clock's 1PPS input to align to; check its cable", warning=True)
@@ -235,11 +243,21 @@ class NodeCore:
     def restore(self, saved: SavedNode, device: str) -> bool:
         """Call before the clock first reports. False if the state is of another clock."""
         interval_s = self.site.interval_s
-        away_s = (self.journal.epoch - saved.epoch) * interval_s
+        away_s = self.journal.epoch * interval_s - saved.time_s
         if saved.clock != self.name or saved.device != device:
             return False
+        if away_s >= tuning.MAX_SAVED_AGE_S:
+            self.journal.note(
+                f"the saved state is {away_s / DAY_S:.0f} days old by this host's date; not used"
+            )
+            return True
         self._law.rest_at(saved.hold_steer)
-        if 0 <= away_s < tuning.MAX_SAVED_AGE_S and saved.epoch * interval_s == saved.time_s:
+        # The steer that the clock has kept is no older, but carries the noise of one epoch.
+        clock = self.site.clocks[self.name]
+        self._is_hold_doubted = (
+            away_s < 0 or clock.noise.frequency_drift(away_s) > stray_s(clock, interval_s) / interval_s
+        )
+        if away_s >= 0 and saved.epoch * interval_s == saved.time_s:
             self._history.restore(saved)
             self.links.restore(saved.links, away_s)
             self._correction.restore(saved.broadcast, saved.correction)

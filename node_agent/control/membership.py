@@ -118,7 +118,7 @@ class Membership:
 
         peers, too_far = [], None
         for name, view in views.items():
-            if view.state in _USABLE and abs(view.offset_s) > self._site.sync.max_slew_offset_s:
+            if self._is_too_far(view):
                 too_far = name
             elif view.state is not LinkState.SILENT:
                 peers.append(_Peer(view, timescale_of(view.theirs, detached)))
@@ -131,6 +131,14 @@ class Membership:
             if self.timescale is None:
                 self.depth = self._links_to_settled()
             self.company = Company(leader, too_far=too_far)
+
+    def is_far_from(self, timescale: int) -> bool:
+        """A neighbour that keeps it is too far away to slew to."""
+        views = [neighbour.view for neighbour in self._neighbours.values() if neighbour.view]
+        return any(view.theirs.timescale == timescale and self._is_too_far(view) for view in views)
+
+    def _is_too_far(self, view: View) -> bool:
+        return view.state in _USABLE and abs(view.offset_s) > self._site.sync.max_slew_offset_s
 
     def _rank(self, timescale: int) -> tuple[bool, int]:
         """Lower is better: the one that the supervisor keeps on GNSS, then the oldest."""

@@ -26,7 +26,8 @@ class SignCheck:
         self._threshold_s = tuning.SIGN_SIGMAS * math.sqrt(6) * noise_s
         # Where noise alone wraps a DMTD's readings round, only its counted cycles can show the sign.
         is_blurred = cycle_s is not None and math.sqrt(6) * noise_s > tuning.BLURRED_CYCLE * cycle_s
-        self._cycle_s, self._counted_cycle_s = (None, cycle_s) if is_blurred else (cycle_s, None)
+        self._cycle_s = None if is_blurred else cycle_s
+        self._counted_cycle_s = cycle_s if is_blurred else None
         self._run: int | None = None
         self._history: deque[_Point] = deque(maxlen=2 * lag_epochs + 1)
         self._votes = 0

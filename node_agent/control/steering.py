@@ -20,9 +20,7 @@ class Steering:
         device = clock.device
         self._interval_s = interval_s
         self.step = device.steer_step if device else 0.0
-        self._range = device.steer_range if device else math.inf
-        # An ideal clock has no limits of its own, but messages have.
-        self.limit = min(clock.max_steer, self._range) if device else 1e-4
+        self.limit = clock.steer_limit
         self._max_change = device.max_steer_change - self.step if device else math.inf
         self._remainder = 0.0
         self.steer = 0.0

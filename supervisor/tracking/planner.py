@@ -1,18 +1,19 @@
 """Decides the ensemble's mode, and the correction that goes with it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from clockchoir import tuning
 from clockchoir.design import Design
 from clockchoir.model import clamp
 from clockchoir.protocol.journal import Journal
-from clockchoir.protocol.messages import STALE_EPOCHS, Plan
+from clockchoir.protocol.messages import STALE_EPOCHS, Estimate, Plan
 from clockchoir.protocol.modes import ENSEMBLE_TRANSITIONS, EnsembleMode, Machine
 from clockchoir.site.graph import Graph
 from supervisor.ensemble.tracks import Change
 from supervisor.saved import SavedSupervisor
 from supervisor.tracking.gnss import Gnss, Update
 from supervisor.tracking.methods import Method
+from supervisor.tracking.reach import reach_of
 
 
 class Planner:
@@ -40,6 +41,7 @@ class Planner:
         self.has_tracked = False
         self._holdover_epoch = self._arrived_epochs = 0
         self._long_term_change = 0.0
+        self._voters: Sequence[Estimate] = ()
 
     def resume(self, saved: SavedSupervisor) -> None:
         self.plan, self.young_epoch, self.has_tracked = saved.plan, saved.young_epoch, saved.is_proven
@@ -49,7 +51,7 @@ class Planner:
 
     def adopt(self, epoch: int, total: float) -> None:
         """Carries on from the correction that the clocks say they applied in the last epoch."""
-        self.is_in_charge = True
+        self.is_in_charge, self.align_epoch = True, None
         if not self.plan.until_epoch or abs(self.plan.total_at(epoch - 1) - total) > tuning.SAME_FREQUENCY:
             self.plan = Plan(epoch=epoch, total=total, until_epoch=epoch, hold=total, drift_per_epoch=0.0)
 
@@ -67,11 +69,13 @@ class Planner:
             self.issue(epoch, self.plan.hold_at(epoch) + self._long_term_change, 0.0, 0.0, self._period)
             self._long_term_change = 0.0
 
-    def step(self, update: Update, *, heard: bool, settled: bool) -> None:
-        """Plans for the epoch after that update."""
+    def step(self, update: Update, *, heard: bool, settled: bool, voters: Sequence[Estimate] = ()) -> None:
+        """Plans for the epoch after that update. `voters` are the latest estimates of those in the mean."""
+        self._voters = voters
         epoch, total = update.move.epoch + 1, self.plan.total_at(update.move.epoch)
         before = self.machine.mode
         self._choose_mode(epoch, heard, settled)
+        self._order_alignment(update)
         mode, age = self.machine.mode, epoch - self.young_epoch
         is_mature = mode is EnsembleMode.TRACKING and age >= self._mature_epochs
         since = update.undo_epoch
@@ -121,11 +125,9 @@ class Planner:
             return
         error_s = gnss.error.phase_s
         if abs(error_s) > self._site.sync.max_slew_offset_s:
-            self._too_far(epoch, error_s)
+            self._too_far(error_s)
             return
-        if self.align_epoch is not None:
-            self.align_epoch = None
-            self._journal.clear("far")
+        self._journal.clear("far")
 
         tolerances = self._graph.tolerances
         if machine.mode is EnsembleMode.ACQUIRING:
@@ -145,10 +147,18 @@ class Planner:
         elif machine.mode is not EnsembleMode.TRACKING:
             machine.go(EnsembleMode.TRACKING, "on GNSS time")
 
-    def _too_far(self, epoch: int, error_s: float) -> None:
+    def _order_alignment(self, update: Update) -> None:
+        """The order is given on a reading of the clocks as they are now, and lasts as long as its grounds."""
+        gnss = self._gnss
+        if not (
+            gnss.estimator and gnss.is_good and abs(gnss.error.phase_s) > self._site.sync.max_slew_offset_s
+        ):
+            self.align_epoch = None
+        elif self.align_epoch is None and update.readings_s:
+            self.align_epoch = update.move.epoch + 1
+
+    def _too_far(self, error_s: float) -> None:
         self.machine.go(EnsembleMode.HOLDOVER, "too far from GNSS time to slew")
-        if self.align_epoch is None:
-            self.align_epoch = epoch
         self._journal.alarm(
             "far",
             f"the clocks are {error_s * 1e6:+.1f} µs from GNSS, too far to slew; wire the receiver's pulse "
@@ -177,10 +187,16 @@ class Planner:
 
     def issue(self, epoch: int, hold: float, slew: float, drift: float, lasts: int) -> None:
         hold = clamp(hold, tuning.MAX_CORRECTION)
+        reach = reach_of(self._graph, self._voters, hold)
+        if reach.is_enough:
+            self._journal.clear("range")
+        else:
+            text = "no clock can keep GNSS frequency within its steering range, so the ensemble drifts"
+            self._journal.alarm("range", f"{text}; each agent's status names the remedy")
         self.plan = Plan(
             epoch=epoch,
-            total=hold + slew,
+            total=reach.clamp(hold + slew),
             until_epoch=epoch + lasts + STALE_EPOCHS,
-            hold=hold,
+            hold=reach.clamp(hold),
             drift_per_epoch=clamp(drift, tuning.MAX_DRIFT_PER_EPOCH),
         )

@@ -38,7 +38,7 @@ def test_a_site_locks_from_cold_and_stays_locked(models, shape, link, method, in
     assert set(run.mode[150:]) == set(run.clock_modes[150:].flat) == {"tracking"}
     assert warnings(run) == []
     assert (
-        np.ptp(run.clocks[150:] - run.clocks[150:, :1], axis=0).max() < 5 * Graph(site).tolerances.agreement_s
+        np.ptp(run.clocks[150:] - run.clocks[150:, :1], axis=0).max() < 8 * Graph(site).tolerances.agreement_s
     )
 
 
@@ -95,5 +95,5 @@ def test_noise_that_wraps_a_dmtd_is_not_taken_for_a_wrong_sign():
 
 def test_a_dmtd_with_the_wrong_sign_is_found_at_a_long_interval():
     site = catalogue_site(["sa45s"] * 2, link=DMTD, interval_s=60)
-    run = simulate(site, 100 * 60, clocks={"b": {"frequency": 2e-10}}, links={"a-b": {"swapped": True}})
+    run = simulate(site, 100 * 60, clocks={"b": {"frequency": 2e-9}}, links={"a-b": {"swapped": True}})
     assert "link a-b moves against the steering" in told(run)

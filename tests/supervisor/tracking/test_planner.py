@@ -49,7 +49,7 @@ class Desk:
         state = {"estimator": True, "proven": True, "start_epoch": 0, "is_good": good, "sources": [source]}
         vars(self._gnss).update(state | changes, error=Error(phase_s, frequency, aging))
         for _ in range(epochs):
-            self.planner.step(Update(Move(self.epoch), {}, undo), **clocks)
+            self.planner.step(Update(Move(self.epoch), {0: phase_s} if good else {}, undo), **clocks)
             self.epoch += 1
         return self.planner.plan
 
