@@ -35,10 +35,10 @@ async def stalling(self, epochs):
         await asyncio.sleep(feed_every_s())
     await wait_until(self, epochs)
 
-async def closing_slowly(self, saved):
+async def closing_slowly(self, *state):
     for _ in range(10):
         await asyncio.sleep(feed_every_s())
-    await close(self, saved)
+    await close(self, *state)
 
 Service.wait_until, Storage.close = stalling, closing_slowly
 sys.exit(main())
