@@ -61,14 +61,16 @@ class AgentService(Service[SavedNode]):
     async def run_epoch(self, epoch: int) -> None:
         core = self._core
         core.fitness.in_service = self._in_service
+        # An agent that never found its clock has nothing to say, and may be a stray twin. Nor may it speak
+        # of an epoch that began before the clock answered, as it would call a locked clock cold.
+        has_clock = self._identity is not None and self._identity == self._clock.identity
         self._clock.order(epoch, core.begin(epoch))
         await self.wait_until(epoch + 0.5)
         readings = self._inputs.take(epoch)
         estimate, align = core.finish(epoch, readings)
         if align:
             self._clock.order_alignment(core)
-        # An agent that never found its clock has nothing to say, and may be a stray twin.
-        if self._identity is not None:
+        if has_clock:
             self.publish(self.topics.estimate(self.name), estimate)
         self.record(lambda: agent_row(core, epoch, readings, self._clock.steer_delay_s))
 

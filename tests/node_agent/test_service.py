@@ -1,0 +1,19 @@
+"""The agent's service, ticked by hand."""
+
+from node_agent.service import AgentService
+from tests.benches import bench
+
+
+async def test_a_restarted_agent_does_not_call_a_locked_clock_cold(tmp_path):
+    """Its neighbours would forget the frequency that they have learnt."""
+    agent, sent = AgentService(bench("ab", beside=""), "b", tmp_path), []
+
+    async def answer_meanwhile(epochs):
+        agent._core_for("SA.45s 1").clock_reports(epochs - 0.2, locked=True, steer=1e-10)
+        agent._clock.identity = "SA.45s 1"
+
+    agent.wait_until, agent.broker.send = answer_meanwhile, lambda _, message, retain: sent.append(message)
+    agent.start_core(100, 1, None)
+    for epoch in (100, 101):
+        await agent.run_epoch(epoch)
+    assert [estimate.mode for estimate in sent] == ["acquiring"]
