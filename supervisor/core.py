@@ -40,7 +40,7 @@ class SupervisorCore:
         self.gnss = Gnss(graph, journal)
         self.method = METHODS.get(site.tracking.method, Method)(site, self.gnss, self.roster)
         self.planner = Planner(graph, design, self.gnss, self.method, journal)
-        self.bound = Bound(site, self.gnss, self.roster)
+        self.bound = Bound(graph, self.gnss, self.roster)
 
     def step(self, epoch: int) -> Broadcast | None:
         """None until it has heard what correction the clocks apply, which it must not contradict."""

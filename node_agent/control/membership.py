@@ -238,7 +238,7 @@ class Membership:
         self.role = Role.WAITING
         self._waited_epochs += 1
         if self._may_found(peers):
-            founded = [timescale for _, timescale in peers if timescale is not None]
+            founded = [scale for view, scale in peers if scale is not None and not view.theirs.settled]
             self._is_awaited = self._sole_founder == self._journal.source and self._suspended is None
             if self._suspended is not None and not self._is_kept_by_others(epoch, broadcast):
                 founded.append(self._suspended)

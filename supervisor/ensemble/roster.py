@@ -8,7 +8,7 @@ from typing import NamedTuple
 from clockchoir import tuning
 from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.messages import STALE_EPOCHS, timescale_of
-from clockchoir.protocol.modes import LinkState
+from clockchoir.protocol.modes import LinkState, NodeMode
 from clockchoir.site.graph import Graph, components
 from supervisor.ensemble.offsets import OffsetSolver
 from supervisor.ensemble.tracks import Applied, Change, Track
@@ -82,6 +82,16 @@ class Roster:
     def correction(self) -> float:
         """That the voters say they apply."""
         return statistics.median_low(e.correction for n in self.weights if (e := self.tracks[n].estimate))
+
+    def claimants(self) -> list[str]:
+        """Clocks outside the ensemble that are heard to claim its time."""
+        return [
+            name
+            for name in self._apart_since.keys() | self.detached.keys()
+            if name in self._timescales
+            and (estimate := self.tracks[name].estimate)
+            and estimate.mode in (NodeMode.TRACKING, NodeMode.FOLLOWING)
+        ]
 
     def free_frequencies(self) -> dict[str, float]:
         """Of each clock in `offsets_s` against the mean, had none been steered."""
@@ -218,6 +228,7 @@ class Roster:
 
     def _detach_strays(self, epoch: int) -> None:
         """A clock that has been out of touch must not pull the others when it comes back."""
+        strays = []
         for name, track in self.tracks.items():
             estimate = track.estimate
             claims = estimate is not None and estimate.timescale == self.timescale
@@ -225,11 +236,17 @@ class Roster:
                 if not claims or (estimate and estimate.joined_epoch >= self.detached[name]):
                     del self.detached[name]
             elif claims and name not in self.offsets_s:
-                if epoch - self._apart_since.setdefault(name, epoch) >= tuning.DETACH_EPOCHS:
+                strays.append(name)
+        self._apart_since = {name: self._apart_since.get(name, epoch) for name in strays}
+        # An island goes as one, or its clocks would go on handing each other the ensemble's name.
+        pairs = [
+            pair for pair in self._pairs if pair[0] in self._apart_since and pair[1] in self._apart_since
+        ]
+        for island in components(strays, pairs):
+            if epoch - min(self._apart_since[name] for name in island) >= tuning.DETACH_EPOCHS:
+                for name in island:
                     self.detached[name] = epoch
                     del self._apart_since[name]
-            else:
-                self._apart_since.pop(name, None)
 
     def _check_closure(self, links: list[tuple[tuple[str, str], float]]) -> None:
         misses_s = Counter(

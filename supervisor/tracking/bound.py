@@ -5,7 +5,8 @@ from collections.abc import Iterable
 
 from clockchoir import tuning
 from clockchoir.protocol.messages import STALE_EPOCHS, UNKNOWN_BOUND_S
-from clockchoir.site.tables import Site
+from clockchoir.site.graph import Graph
+from supervisor.ensemble.positions import locate
 from supervisor.ensemble.roster import Roster
 from supervisor.leads import Lead
 from supervisor.tracking.gnss import Gnss
@@ -14,12 +15,12 @@ from supervisor.tracking.gnss import Gnss
 class Bound:
     """Owns `bound_s`. It covers the filter's account of the time, and every other that is left open."""
 
-    def __init__(self, site: Site, gnss: Gnss, roster: Roster) -> None:
-        self._site, self._gnss, self._roster = site, gnss, roster
+    def __init__(self, graph: Graph, gnss: Gnss, roster: Roster) -> None:
+        self._graph, self._gnss, self._roster = graph, gnss, roster
         self.bound_s = UNKNOWN_BOUND_S
 
     def update(self, epoch: int, leads: Iterable[Lead]) -> None:
-        site, gnss, roster = self._site, self._gnss, self._roster
+        site, gnss, roster = self._graph.site, self._gnss, self._roster
         if not gnss.estimator or epoch - gnss.start_epoch < tuning.BOUND_AFTER_EPOCHS:
             self.bound_s = UNKNOWN_BOUND_S
             return
@@ -34,4 +35,12 @@ class Bound:
         for lead in (lead.at(epoch + 1, site.interval_s) for lead in leads):
             doubt_s = tuning.BOUND_SIGMAS * math.hypot(sigma_s, lead.sigma_s)
             furthest_s = max(furthest_s, abs(error_s + lead.phase_s) + doubt_s)
-        self.bound_s = min(UNKNOWN_BOUND_S, furthest_s + roster.spread_s + gnss.unexplained_s())
+        self.bound_s = min(UNKNOWN_BOUND_S, furthest_s + self._spread_s() + gnss.unexplained_s())
+
+    def _spread_s(self) -> float:
+        """A clock that has left the ensemble may not know it yet."""
+        roster = self._roster
+        if not (roster.is_heard and (claimants := roster.claimants())):
+            return roster.spread_s
+        positions = locate(self._graph, roster)
+        return max([roster.spread_s, *(abs(positions[n].offset_s) for n in claimants if n in positions)])
