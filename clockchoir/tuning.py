@@ -12,6 +12,7 @@ RESTART_EPOCHS = 3  # A new era under one name is a restart, not a twin, if the 
 UNTIMELY_MESSAGES = 30  # A run of misdated messages that a busy broker does not explain.
 MAX_SAVED_AGE_S = 30 * DAY_S  # By then ageing has outdated every saved frequency.
 TIMING_DOUBT_EPOCHS = 0.5  # A real clock takes a steer at an uncertain moment of the epoch.
+TIMING_DOUBT_S = 2.0  # However long the epoch, the slowest clock has followed by then.
 SAME_FREQUENCY = 1e-14  # No clock resolves a smaller steer.
 UNKNOWN_FREQUENCY = 1e-7  # 1σ before any reading: a hundred times what a locked clock should be off.
 NEARLY_STEADY = 0.01  # A filter whose variances are within this share of the steady ones takes those.

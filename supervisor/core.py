@@ -62,7 +62,7 @@ class SupervisorCore:
         update = gnss.update(passage, gnss.gather(roster), continuity.count_witnesses)
         if update.is_fresh or not gnss.filter:
             continuity.start_over(epoch)
-        continuity.weigh(update.misses)
+        continuity.weigh(update.evidence)
         self.bound.update(epoch, continuity.rivals.open_leads() + gnss.open_leads())
 
         if not planner.is_in_charge:

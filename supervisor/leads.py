@@ -38,3 +38,13 @@ class Lead(NamedTuple):
             abs(self.phase_s) <= tuning.DISSENT_SIGMAS * self.sigma_s
             and abs(self.frequency) <= tuning.DISSENT_SIGMAS * self.frequency_sigma
         )
+
+
+class Evidence(NamedTuple):
+    """What one receiver's reading says of the filter's account."""
+
+    miss_s: float
+    sigma_s: float
+    taken_s: float = 0.0
+    taken_frequency: float = 0.0
+    """These two are how far the filter gave way to it."""

@@ -53,6 +53,8 @@ class Rival(NamedTuple):
     clock: str
     anchor: Anchor
     lead: Lead
+    taken: Lead
+    """How far readings have moved the filter since, which must not pass for their agreeing with it."""
     outvoted_epochs: int = 0
     agreed_epochs: int = 0
     """In which a receiver agreed with the paper clock."""

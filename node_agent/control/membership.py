@@ -296,7 +296,9 @@ class Membership:
             self.join(epoch, timescale, Role.FOLLOWER)
         self.depth = min(leader.theirs.depth + 1, MAX_DEPTH)
         self._claim(NodeMode.FOLLOWING, f"following {leader.name} while its frequency is learnt")
-        if self.depth > 1 or leader.learnt_s < self._probation_s(epoch - timescale, leader.name):
+        # A timescale keeps its name when the hosts' dates are stepped back.
+        age_epochs = epoch - min(timescale, leader.theirs.joined_epoch)
+        if self.depth > 1 or leader.learnt_s < self._probation_s(age_epochs, leader.name):
             return leader
         self.role, self.depth = Role.MEMBER, 0
         self._claim(NodeMode.TRACKING, "keeping the ensemble's time")

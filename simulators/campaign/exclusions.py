@@ -12,7 +12,7 @@ import numpy as np
 
 from clockchoir import tuning
 from clockchoir.runtime.state import SAVE_EVERY_EPOCHS
-from clockchoir.site.graph import Graph
+from clockchoir.site.graph import Graph, components
 from simulators.campaign.limits import acquiring_epochs
 from simulators.campaign.timeline import Mask, Timeline, count_since, ever_since, spell_epochs
 from simulators.engines.cores import LISTEN_EPOCHS
@@ -87,16 +87,18 @@ def within_the_drift(line: Timeline) -> Mask:
 
 
 def whole_cycles(line: Timeline) -> Mask:
-    """A clock that only DMTDs join to the others moves by over a quarter of a cycle."""
-    masks, site = [], line.site
+    """DMTDs alone join two parts of the site, and a clock moves by over a quarter of a cycle."""
+    masks, site, graph = [], line.site, Graph(line.site)
+    counted = components(site.clocks, [(k.at, k.to) for k in graph.clock_links if not k.dmtd])
+    if len(counted) == 1:
+        return line.never
+    quarter_s = min(link.cycle_s for link in graph.clock_links if link.cycle_s) / 4
     for name, clock in site.clocks.items():
-        # A link that is no DMTD has no cycle.
-        quarter_s = min((link.cycle_s or 0.0 for link in line.clock_links(name)), default=0.0) / 4
-        if not quarter_s:
-            continue
         is_alone = ~line.has_neighbour(name)
         alone_s = spell_epochs(is_alone) * site.interval_s
-        if _SIGMAS * clock.noise.holdover_sigma_s(alone_s.max()) > quarter_s:
+        # Without its agent a clock keeps its last steer, noise and all.
+        kept_s = spell_epochs(~line.is_up(name)).max() * site.interval_s * graph.tolerances.steer_noise
+        if _SIGMAS * math.hypot(clock.noise.holdover_sigma_s(alone_s.max()), kept_s) > quarter_s:
             masks.append(is_alone)
         unsteered_s = alone_s.max() + _REJOIN_EPOCHS * site.interval_s
         for fault in line.scenario.faults(*_STEPS, "clock_power_cycle"):

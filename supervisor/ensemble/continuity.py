@@ -18,7 +18,7 @@ from supervisor.ensemble.positions import Position, locate
 from supervisor.ensemble.rivals import Rivals
 from supervisor.ensemble.roster import Roster, Turn
 from supervisor.ensemble.witnesses import Witnesses
-from supervisor.leads import Lead
+from supervisor.leads import Evidence, Lead
 from supervisor.saved import Anchor, Carried, Rival, SavedSupervisor
 from supervisor.tracking.estimator import Doubt, Move
 
@@ -33,6 +33,7 @@ class Passage(NamedTuple):
     """Those that have just parted from the paper clock."""
     overturned_epoch: int | None = None
     """A rival has proved right, so the mean was not where it was thought to be since then."""
+    is_contested: bool = False
 
 
 class Continuity:
@@ -95,12 +96,12 @@ class Continuity:
         if roster.settled and self.overturned_epoch is None:
             self._renew_anchors(positions)
         self.rivals.report(epoch)
-        return Passage(move, False, dissenters, overturned_epoch)
+        return Passage(move, False, dissenters, overturned_epoch, bool(self.rivals.all))
 
-    def weigh(self, misses: Sequence[tuple[float, float]]) -> None:
-        """Lets the receivers' misses, each with its 1σ, decide between the paper clock and its rivals."""
-        if self.rivals.all and misses and self.overturned_epoch is None:
-            if winner := self.rivals.weigh(self._paper.epoch, misses):
+    def weigh(self, evidence: Sequence[Evidence]) -> None:
+        """Lets the receivers decide between the paper clock and its rivals."""
+        if self.rivals.all and evidence and self.overturned_epoch is None:
+            if winner := self.rivals.weigh(self._paper.epoch, evidence):
                 self._side_with(winner, "the receivers show")
             self.rivals.report(self._paper.epoch)
 

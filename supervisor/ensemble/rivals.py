@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from clockchoir import tuning
 from clockchoir.protocol.journal import Journal
-from supervisor.leads import Lead
+from supervisor.leads import Evidence, Lead
 from supervisor.saved import Anchor, Rival
 
 
@@ -20,7 +20,7 @@ class Rivals:
         return [rival.lead for rival in self.all if not rival.outvoted_epochs]
 
     def add(self, clock: str, anchor: Anchor, lead: Lead) -> None:
-        self.all.append(Rival(clock, anchor, lead))
+        self.all.append(Rival(clock, anchor, lead, Lead(lead.epoch, 0.0)))
         if len(self.all) > tuning.MOST_ACCOUNTS:
             self.all.remove(min(self.all, key=lambda r: (not r.outvoted_epochs, abs(r.lead.phase_s))))
 
@@ -43,19 +43,25 @@ class Rivals:
         self.all = kept
         return winner
 
-    def weigh(self, epoch: int, misses: Sequence[tuple[float, float]]) -> Rival | None:
-        """Lets the receivers decide, given each one's miss and its 1σ. Returns a rival that they bear out."""
+    def weigh(self, epoch: int, evidence: Sequence[Evidence]) -> Rival | None:
+        """Lets the receivers decide. Returns a rival that they bear out."""
         kept, winner = [], None
         for rival in self.all:
             lead, agrees, score = rival.lead.at(epoch, self._interval_s), False, 0
-            for miss_s, sigma_s in misses:
-                ours = abs(miss_s) / sigma_s
-                theirs = abs(miss_s - lead.phase_s) / math.hypot(sigma_s, lead.sigma_s)
-                agrees |= ours < tuning.FITS_SIGMAS
+            taken = rival.taken.at(epoch, self._interval_s)
+            for reading in evidence:
+                miss_s, sigma_s = reading.miss_s + taken.phase_s, math.hypot(reading.sigma_s, lead.sigma_s)
+                ours, theirs = abs(miss_s) / sigma_s, abs(miss_s - lead.phase_s) / sigma_s
+                agrees |= abs(reading.miss_s) < tuning.FITS_SIGMAS * reading.sigma_s
                 score += theirs < tuning.FITS_SIGMAS and ours > tuning.GATE_SIGMAS
                 score -= ours < tuning.FITS_SIGMAS and theirs > tuning.GATE_SIGMAS
             score = rival.score + (score > 0) - (score < 0)
-            rival = rival._replace(score=score, agreed_epochs=rival.agreed_epochs + agrees)
+            taken = Lead(
+                epoch,
+                taken.phase_s + sum(reading.taken_s for reading in evidence),
+                taken.frequency + sum(reading.taken_frequency for reading in evidence),
+            )
+            rival = rival._replace(taken=taken, score=score, agreed_epochs=rival.agreed_epochs + agrees)
             if score >= tuning.DECIDING_READINGS and not rival.outvoted_epochs:
                 winner = rival
             if score > -tuning.DECIDING_READINGS and rival.agreed_epochs < tuning.REPROVEN_EPOCHS:
@@ -66,7 +72,11 @@ class Rivals:
     def side_with(self, lead: Lead) -> list[Rival]:
         """That account is now the one steered by. Returns those who gave it."""
         seen = [(rival, rival.lead.at(lead.epoch, self._interval_s).less(lead)) for rival in self.all]
-        self.all = [Rival(rival.clock, rival.anchor, left) for rival, left in seen if not left.is_noise]
+        self.all = [
+            Rival(rival.clock, rival.anchor, left, Lead(lead.epoch, 0.0))
+            for rival, left in seen
+            if not left.is_noise
+        ]
         return [rival for rival, left in seen if left.is_noise]
 
     def report(self, epoch: int) -> None:

@@ -14,6 +14,7 @@ from clockchoir import tuning
 from clockchoir.estimation.ensemble_model import FREQUENCY, PHASE, EnsembleModel
 from clockchoir.estimation.riccati import repeat
 from clockchoir.model import Array
+from supervisor.leads import Evidence
 
 
 class Doubt(NamedTuple):
@@ -96,6 +97,13 @@ class Estimator:
         gain = shared / variance
         self.state += gain * innovation_s
         self.covariance -= gain[:, None] * shared
+
+    def evidence(self, receiver: int, innovation: Innovation, *, believed: bool) -> Evidence:
+        miss_s, variance, shared = innovation
+        taken = shared * (believed * miss_s / variance)
+        return Evidence(
+            miss_s, variance**0.5, float(self.model.c[receiver].dot(taken)), float(taken[FREQUENCY])
+        )
 
     def predict(self) -> None:
         a = self.model.a

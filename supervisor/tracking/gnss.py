@@ -14,7 +14,7 @@ from clockchoir.protocol.modes import ReceiverState
 from clockchoir.site.graph import Graph
 from supervisor.ensemble.continuity import Passage
 from supervisor.ensemble.roster import Roster
-from supervisor.leads import Lead
+from supervisor.leads import Evidence, Lead
 from supervisor.saved import SavedSupervisor
 from supervisor.tracking import disputes
 from supervisor.tracking.estimator import Doubt, Estimator, Innovation, Move
@@ -38,8 +38,8 @@ class Update(NamedTuple):
     readings_s: Mapping[int, float]
     undo_epoch: int | None = None
     """Readings since then were undone."""
-    misses: Sequence[tuple[float, float]] = ()
-    """Of every reading against the filter, believed or not, each with its 1σ."""
+    evidence: Sequence[Evidence] = ()
+    """Of every reading, believed or not, while a rival waits for it."""
     is_fresh: bool = False
     """The filter has just started, from the receivers alone."""
 
@@ -191,7 +191,7 @@ class Gnss:
         told = move
         move, estimator.model = self._drift.widen(move), self.model
         estimator.begin(move)
-        rulings, misses = self._judge(estimator, readings_s)
+        rulings, evidence = self._judge(estimator, readings_s, passage.is_contested)
         estimator.predict()
         believed_s = {index: readings_s[index] for index, ruling in rulings.items() if ruling.believed}
         self.agreed_epochs += bool(believed_s)
@@ -214,7 +214,7 @@ class Gnss:
             self.start_over()
         elif believed_s and not self._journal.alarms:
             self.standoff.end()
-        return Update(move, believed_s, undo_epoch, misses, is_fresh)
+        return Update(move, believed_s, undo_epoch, evidence, is_fresh)
 
     def _start(self, epoch: int, readings_s: dict[int, float]) -> None:
         """From the receivers alone. Those that were excluded stay so, unless there are no others."""
@@ -260,10 +260,10 @@ class Gnss:
                 other.start_over()
 
     def _judge(
-        self, estimator: Estimator, readings_s: dict[int, float]
-    ) -> tuple[dict[int, Ruling], list[tuple[float, float]]]:
+        self, estimator: Estimator, readings_s: dict[int, float], is_contested: bool
+    ) -> tuple[dict[int, Ruling], list[Evidence]]:
         """Each reading meets the filter as the last one left it."""
-        order, rulings, misses = list(readings_s), {}, []
+        order, rulings, evidence = list(readings_s), {}, []
         if not self.proven:
             # While the filter would believe anything, the majority goes first.
             order.sort(key=lambda index: abs(readings_s[index] - estimator.state[PHASE]))
@@ -273,13 +273,14 @@ class Gnss:
             if not self.proven and self._is_uncalibrated(index, innovation):
                 estimator.doubt_offset(index, innovation.miss_s**2)
                 innovation = estimator.innovation(index, readings_s[index])
-            misses.append((innovation.miss_s, math.sqrt(innovation.variance)))
             rulings[index] = self.sources[index].judge(
                 estimator.epoch, innovation, others_good=sum(good) > good[index], proven=self.proven
             )
             if rulings[index].believed:
                 estimator.absorb(index, readings_s[index], innovation)
-        return rulings, misses
+            if is_contested:
+                evidence.append(estimator.evidence(index, innovation, believed=rulings[index].believed))
+        return rulings, evidence
 
     def _is_uncalibrated(self, index: int, innovation: Innovation) -> bool:
         """A first reading that is as far out as an antenna cable explains, with no majority against it."""

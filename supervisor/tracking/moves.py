@@ -10,5 +10,6 @@ def known_move(site: Site, own: Move, correction_change: float) -> Move:
     frequency, doubt = own.frequency + correction_change, own.doubt
     is_large = abs(frequency) * site.interval_s > tuning.SYNC_DOUBT_S
     if not doubt and is_large and any(clock.model for clock in site.clocks.values()):
-        doubt = Doubt(phase=(tuning.TIMING_DOUBT_EPOCHS * site.interval_s * frequency) ** 2)
+        timing_s = min(tuning.TIMING_DOUBT_EPOCHS * site.interval_s, tuning.TIMING_DOUBT_S)
+        doubt = Doubt(phase=(timing_s * frequency) ** 2)
     return Move(own.epoch, own.phase_s, frequency, doubt)
