@@ -101,6 +101,7 @@ MOST_ACCOUNTS = 16  # More faults at once than any bench has; the widest account
 # Receivers
 
 DISPUTE_READINGS = 5  # Their median is proof against two wild ones, and lags a ramp by two.
+SAME_WAY = 0.2  # Of a disputed miss. A believed receiver shows less of it, as the filter gives way.
 RATE_EPOCHS = 64  # Over less, jitter hides the rate of a slow ramp.
 FASTEST_ROOM = 5e-10  # A CSAC's data sheet allows this over its whole range of temperature.
 RECEIVER_STEP_RUN = 14  # Longer than a link's, so that a clock which jumps is blamed before its receiver.

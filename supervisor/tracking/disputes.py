@@ -32,7 +32,7 @@ def followed(dispute: Dispute, miss: Miss, sigma_s: float, noise_s: float, inter
     return dispute._replace(base=base, next_base=next_base, lead=lead, is_steady=is_steady)
 
 
-def tried(dispute: Dispute, witnesses: int, good_receivers: int) -> Dispute:
+def tried(dispute: Dispute, witnesses: int, is_outvoted: bool) -> Dispute:
     """One epoch's evidence: the clocks that have carried the time since before it, and the other receivers.
 
     A verdict that has held for long enough stands when those who gave it have gone.
@@ -41,7 +41,7 @@ def tried(dispute: Dispute, witnesses: int, good_receivers: int) -> Dispute:
     if cleared < tuning.VERDICT_EPOCHS:
         cleared = cleared + 1 if dispute.is_sudden and witnesses > 1 else 0
     if outvoted < tuning.PROVEN_EPOCHS:
-        outvoted = outvoted + 1 if good_receivers > (0 if dispute.has_past else 1) else 0
+        outvoted = outvoted + 1 if is_outvoted else 0
     return dispute._replace(cleared_epochs=cleared, outvoted_epochs=outvoted)
 
 

@@ -55,6 +55,12 @@ class Drag:
             if len(born_epochs) > tuning.DRAG_COPIES:
                 self._keep([n for n in range(len(born_epochs)) if n != self.is_held])
 
+    def undo(self, since_epoch: int) -> None:
+        """The filter has done without readings that later copies had taken."""
+        self._keep([index for index, epoch in enumerate(self._born_epochs) if epoch <= since_epoch])
+        if not self._born_epochs:
+            self.is_held, self.leads = False, []
+
     def _keep(self, indices: list[int]) -> None:
         self._born_epochs = [self._born_epochs[index] for index in indices]
         self._states, self._covariances = self._states[indices], self._covariances[indices]

@@ -15,7 +15,7 @@ from clockchoir.site.graph import Graph
 from supervisor.ensemble.continuity import Passage
 from supervisor.ensemble.roster import Roster
 from supervisor.leads import Evidence, Lead
-from supervisor.saved import SavedSupervisor
+from supervisor.saved import Dispute, SavedSupervisor
 from supervisor.tracking import disputes
 from supervisor.tracking.estimator import Doubt, Estimator, Innovation, Move
 from supervisor.tracking.readings import Readings
@@ -205,8 +205,10 @@ class Gnss:
             if ruling.is_plausible:
                 self._give_way(epoch, source)
             if dispute := source.dispute:
-                good = sum(s.state is ReceiverState.GOOD and not s.dispute for s in self.sources)
-                source.dispute = disputes.tried(dispute, count_witnesses(dispute.believed_epoch), good)
+                witnesses = count_witnesses(dispute.believed_epoch)
+                source.dispute = disputes.tried(dispute, witnesses, self._majority_against(dispute))
+        if undo_epoch is not None:
+            self.standoff.drag.undo(undo_epoch)
         self.standoff.drag.follow(estimator, told, self.sigma_s)
         if self._journal.alarms or self.standoff.drag.is_held:
             self.standoff.report()
@@ -215,6 +217,17 @@ class Gnss:
         elif believed_s and not self._journal.alarms:
             self.standoff.end()
         return Update(move, believed_s, undo_epoch, evidence, is_fresh)
+
+    def _majority_against(self, dispute: Dispute) -> bool:
+        """Clocks that had been proven, and that no receiver is dragging, count as one more receiver."""
+        against = sum(source.contradicts(dispute) for source in self.sources)
+        miss_s = dispute.lead.phase_s
+        allies = sum(
+            abs(source.dispute.lead.phase_s - miss_s) <= (1 - tuning.SAME_WAY) * abs(miss_s)
+            for source in self.sources
+            if source.dispute
+        )
+        return against > 0 and against + (dispute.has_past and not self.standoff.drag.leads) > allies
 
     def _start(self, epoch: int, readings_s: dict[int, float]) -> None:
         """From the receivers alone. Those that were excluded stay so, unless there are no others."""

@@ -57,6 +57,12 @@ class Source:
     def still_disagrees(self) -> bool:
         return not self._agreeing and len(self._refused) == self._refused.maxlen
 
+    def contradicts(self, dispute: Dispute) -> bool:
+        """It is believed, and is not merely slower to go the same way."""
+        miss_s = dispute.lead.phase_s
+        is_believed = self.state is ReceiverState.GOOD and not self.dispute
+        return is_believed and abs(self._miss_s - miss_s) > (1 - tuning.SAME_WAY) * abs(miss_s)
+
     def claim(self, epoch: int) -> Lead | None:
         """Where it puts the ensemble against the filter, while it is in dispute."""
         if not (dispute := self.dispute):
@@ -68,6 +74,7 @@ class Source:
 
     def start_over(self) -> None:
         self.state, self.accepted, self.dispute = ReceiverState.SILENT, 0, None
+        self._miss_s = 0.0
         self._refused.clear()
         self.watch.clear()
         self._journal.clear(f"receiver {self.name}")
@@ -98,6 +105,7 @@ class Source:
         if not epoch % 64:
             self._check_noise()
         if verdict is Verdict.ACCEPT:
+            self._miss_s += (innovation.miss_s - self._miss_s) / tuning.MISS_SMOOTHING_EPOCHS
             return self._accept(_BELIEVED)
         if verdict is not Verdict.DRIFT:
             self._refuse(Miss(epoch, innovation.miss_s), sigma_s, proven)
