@@ -90,7 +90,8 @@ def test_a_supervisor_that_has_the_new_limit_first_goes_by_the_agents():
 
 @pytest.mark.parametrize("names", ["a", "abc"])
 def test_a_state_that_an_earlier_release_wound_up_recovers(names):
-    site, mended = (bench(names, beside="a", clock=clock) for clock in (NARROW, None))
+    site = bench(names, beside="a", clock=NARROW)
+    mended = bench(names, beside="a", clock={"max_steer": 1e-6}, sync={"max_slew": 1e-7})
     clocks = {name: {"frequency": 4e-8} for name in names}
     with (
         patch("supervisor.tracking.planner.reach_of", lambda *_: Reach()),
