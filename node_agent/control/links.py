@@ -111,6 +111,7 @@ class Links:
         counts: Counter[str],
     ) -> None:
         self._interval_s = graph.site.interval_s
+        self._has_sole_founder = graph.sole_founder is not None
         self._journal, self._counts = journal, counts
         self.far_ends = [link.to for link in graph.links_at[name]]
         links = [link for link in graph.links_at[name] if link.to in neighbours]
@@ -219,7 +220,10 @@ class Links:
         turns = self._counted_turns(link, reading, relative_steer, waiting.epoch)
         if turns is None:
             turns = round((state[2 * index] - free_s) / cycle_s)
-        if link.takes_nearest_cycle and (apart := round((state[2 * index] + steered_s) / cycle_s)):
+        apart_s = state[2 * index] + steered_s
+        # Not at half a cycle, where a newcomer would be turned back in every epoch by the steer before.
+        if link.takes_nearest_cycle and abs(apart_s) > (1 - tuning.FOLLOWED_CYCLE) * cycle_s:
+            apart = round(apart_s / cycle_s)
             state[2 * index] -= cycle_s * apart
             turns, link.agreeing_epochs, link.cycles = turns - apart, 0, None
         free_s += cycle_s * turns
@@ -317,6 +321,8 @@ class Links:
                 return
             link.trust = LinkState.UNCONFIRMED
             return
+        if self._has_sole_founder and not (own_settled or theirs.settled or theirs.clock in fellows):
+            return  # Each may yet follow another clock, and so come to rest on another cycle.
         link.agreeing_epochs = link.agreeing_epochs + 1 if abs(link.offset_s) < link.agreement_s else 0
         forming = not (own_settled or theirs.settled or link.closes_loop)
         if forming or link.agreeing_epochs >= tuning.AGREEMENT_EPOCHS:

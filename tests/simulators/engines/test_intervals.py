@@ -97,3 +97,11 @@ def test_a_dmtd_with_the_wrong_sign_is_found_at_a_long_interval():
     site = catalogue_site(["sa45s"] * 2, link=DMTD, interval_s=60)
     run = simulate(site, 100 * 60, clocks={"b": {"frequency": 2e-9}}, links={"a-b": {"swapped": True}})
     assert "link a-b moves against the steering" in told(run)
+
+
+def test_clocks_that_join_a_sole_founder_from_both_sides_put_no_twist_in_a_ring_of_dmtds():
+    site = catalogue_site(
+        ["prs10", "sa45s", "sa5x", "sa45s", "sa45s", "sa5x", "sa45s"], link=DMTD, interval_s=60
+    )
+    run = simulate(site, 250 * 60, clocks=scattered(site, 1, 300e-9, 5e-10))
+    assert (warnings(run), set(run.clock_modes[-1])) == ([], {"tracking"})
