@@ -32,6 +32,14 @@ def followed(dispute: Dispute, miss: Miss, sigma_s: float, noise_s: float, inter
     return dispute._replace(base=base, next_base=next_base, lead=lead, is_steady=is_steady)
 
 
+def shifted(dispute: Dispute, by_s: float) -> Dispute:
+    first, base, next_base = (
+        Miss(miss.epoch, miss.miss_s + by_s) for miss in (dispute.first, dispute.base, dispute.next_base)
+    )
+    lead = dispute.lead._replace(phase_s=dispute.lead.phase_s + by_s)
+    return dispute._replace(first=first, base=base, next_base=next_base, lead=lead)
+
+
 def tried(dispute: Dispute, witnesses: int, is_outvoted: bool) -> Dispute:
     """One epoch's evidence: the clocks that have carried the time since before it, and the other receivers.
 

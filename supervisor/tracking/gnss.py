@@ -201,14 +201,12 @@ class Gnss:
             if ruling.drift:
                 self._drift.add(ruling)
             if ruling.undo_epoch is not None:
-                estimator.forget(index, undo_epoch := ruling.undo_epoch)
+                self._undo(estimator, index, undo_epoch := ruling.undo_epoch)
             if ruling.is_plausible:
                 self._give_way(epoch, source)
             if dispute := source.dispute:
                 witnesses = count_witnesses(dispute.believed_epoch)
                 source.dispute = disputes.tried(dispute, witnesses, self._majority_against(dispute))
-        if undo_epoch is not None:
-            self.standoff.drag.undo(undo_epoch)
         self.standoff.drag.follow(estimator, told, self.sigma_s)
         if self._journal.alarms or self.standoff.drag.is_held:
             self.standoff.report()
@@ -217,6 +215,14 @@ class Gnss:
         elif believed_s and not self._journal.alarms:
             self.standoff.end()
         return Update(move, believed_s, undo_epoch, evidence, is_fresh)
+
+    def _undo(self, estimator: Estimator, receiver: int, since_epoch: int) -> None:
+        expected_s = estimator.model.c @ estimator.state
+        estimator.forget(receiver, since_epoch)
+        self.standoff.drag.undo(since_epoch)
+        for source, by_s in zip(self.sources, expected_s - estimator.model.c @ estimator.state, strict=True):
+            if source.dispute:
+                source.shift(float(by_s))
 
     def _majority_against(self, dispute: Dispute) -> bool:
         """Clocks that had been proven, and that no receiver is dragging, count as one more receiver."""
@@ -255,7 +261,7 @@ class Gnss:
         if passage.overturned_epoch is None:
             return None
         for index, source in enumerate(self.sources):
-            estimator.forget(index, passage.overturned_epoch)
+            self._undo(estimator, index, passage.overturned_epoch)
             source.watch.clear()
             if (
                 source.dispute

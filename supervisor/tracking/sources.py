@@ -72,6 +72,13 @@ class Source:
             lead = lead._replace(frequency=0.0, frequency_sigma=0.0)
         return lead.at(epoch, self._interval_s)
 
+    def shift(self, by_s: float) -> None:
+        """The filter has gone back on some readings, so every miss is that much greater."""
+        self._miss_s += by_s
+        self._refused = deque((Miss(m.epoch, m.miss_s + by_s) for m in self._refused), self._refused.maxlen)
+        if self.dispute:
+            self.dispute = disputes.shifted(self.dispute, by_s)
+
     def start_over(self) -> None:
         self.state, self.accepted, self.dispute = ReceiverState.SILENT, 0, None
         self._miss_s = 0.0

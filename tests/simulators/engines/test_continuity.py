@@ -1,0 +1,240 @@
+"""The bound's promises when faults come together, judged against simulated truth."""
+
+import re
+from functools import cache
+
+import numpy as np
+import pytest
+
+from clockchoir.protocol.messages import UNKNOWN_BOUND_S
+from simulators.engines.cores import CoresEngine
+from simulators.world.scenario import load_scenario
+from supervisor.saved import SavedSupervisor
+from tests.benches import NS, bench, scenario, simulate, told, warnings
+from tests.lead_in import LeadIn
+from tests.releases import FIXTURES
+
+SITES = {
+    "ring": bench(),
+    "pair": bench("ab", beside="a"),
+    "lone": bench("a", beside="a"),
+    "line": bench(shape="line", beside="b"),
+    "impatient": bench(tracking={"standoff_s": 300}),
+}
+NARROW_S = 45 * NS
+"""Twice the bound of these sites without a fault."""
+
+
+def fault(kind, start_s, duration_s=None, target=None, **size):
+    return {"kind": kind, "start_s": start_s, "duration_s": duration_s, "target": target, **size}
+
+
+def restart_of_everything(start_s, duration_s=20):
+    return [fault(kind, start_s, duration_s) for kind in ("agent_crash", "supervisor_crash")]
+
+
+@cache
+def lead_in(site):
+    return LeadIn(SITES[site], 1, 360)
+
+
+def play(site, duration_s, *faults):
+    """Fails if the bound is false for longer than it takes to find a fault."""
+    run = lead_in(site).simulate(duration_s, faults)
+    assert false_epochs(run) <= 30
+    return run
+
+
+def false_epochs(run):
+    claims = np.isin(run.clock_modes, ["tracking", "following"])
+    return (claims & (np.abs(run.clocks) > run.bound_s[:, None])).sum(axis=0).max()
+
+
+def is_on_time(run):
+    return (
+        run.mode[-1] == "tracking" and np.abs(run.clocks[-1]).max() < 20 * NS and run.bound_s[-1] < NARROW_S
+    )
+
+
+def from_file(name):
+    run = CoresEngine(load_scenario(FIXTURES / "failures" / f"{name}.toml")).run()
+    assert false_epochs(run) <= 30
+    return run
+
+
+def test_a_step_while_the_supervisor_is_down_moves_no_other_clock():
+    run = from_file("step-while-supervisor-down")
+    assert is_on_time(run)
+    assert np.ptp(run.clocks[680:, [0, 2]], axis=0).max() < 20 * NS
+
+
+def test_after_a_power_cut_the_time_is_unknown():
+    assert set(from_file("power-cut").bound_s[640:]) == {UNKNOWN_BOUND_S}
+
+
+def test_a_receiver_shows_which_of_two_clocks_ran_away():
+    assert is_on_time(from_file("two-clocks"))
+
+
+def test_a_restart_of_the_agents_keeps_a_standoff():
+    run = from_file("restart-while-spoofed")
+    assert set(run.mode[530:]) == {"holdover"}
+    assert np.abs(run.clocks[-1]).max() < run.bound_s[-1] < NARROW_S
+
+
+@pytest.mark.parametrize("culprit", ["a", "b"])
+@pytest.mark.parametrize("start_s", range(400, 464, 9))
+def test_the_healthy_one_of_two_clocks_stays_on_time_whenever_the_other_runs_away(culprit, start_s):
+    run = play("pair", 800, fault("clock_frequency_step", start_s, target=culprit, size=1e-9))
+    assert is_on_time(run)
+    assert np.abs(run.clocks[300:, int(culprit == "a")]).max() < 20 * NS
+
+
+@pytest.mark.parametrize("size", [{"size": 1e-9}, {"size_s": 300 * NS}], ids=["frequency", "phase"])
+@pytest.mark.parametrize("start_s", [385, 395, 400, 415, 425, 436])
+def test_a_step_around_a_restart_of_the_supervisor_is_outvoted(size, start_s):
+    kind = "clock_frequency_step" if "size" in size else "clock_phase_step"
+    run = play("ring", 650, fault("supervisor_crash", 400, 30), fault(kind, start_s, target="a", **size))
+    assert is_on_time(run)
+    assert np.abs(run.clocks[300:, 1:]).max() < 20 * NS
+
+
+@pytest.mark.parametrize("culprit", ["a", "b"])
+def test_the_bound_covers_both_of_two_clocks_until_a_receiver_decides(culprit):
+    step = fault("clock_phase_step", 450, target=culprit, size_s=300 * NS)
+    run = play("pair", 1200, fault("gnss_outage", 400, 400), step, *restart_of_everything(670))
+    assert np.nanmin(run.bound_s[465:800]) > 300 * NS
+    assert np.nanmax(run.bound_s[465:800]) < 400 * NS
+    assert "nothing shows which moved" in told(run)
+    assert is_on_time(run)
+
+
+def test_a_third_clock_that_returns_decides_between_two():
+    step = fault("clock_phase_step", 450, target="b", size_s=300 * NS)
+    run = play("line", 900, fault("gnss_outage", 380), fault("agent_crash", 400, 200, "c"), step)
+    assert run.bound_s[590] > 300 * NS
+    assert "the other clocks show that clock" in told(run)
+    assert np.abs(run.clocks[-1]).max() <= run.bound_s[-1] < np.abs(run.clocks[-1]).max() + NARROW_S
+
+
+@pytest.mark.parametrize(
+    "cause",
+    [
+        fault("clock_phase_step", 400, target="b", size_s=1e-6),
+        fault("clock_frequency_step", 400, target="a", size=1e-9),
+        fault("clock_power_cycle", 400, 30, "c"),
+        fault("gnss_step", 400, size_s=1e-6),
+        fault("gnss_step", 400, target="ga", size_s=1e-6),
+    ],
+    ids=lambda cause: f"{cause['kind']} {cause['target']}",
+)
+def test_the_bound_stays_narrow_where_the_evidence_is_clear(cause):
+    assert play("ring", 700, cause).bound_s[300:].max() < NARROW_S
+
+
+def test_one_clock_that_kept_its_power_carries_the_time():
+    cuts = [fault("clock_power_cycle", 400, 30, name) for name in "ac"]
+    run = play("ring", 900, fault("gnss_outage", 390), *cuts)
+    assert np.abs(run.clocks[-1]).max() < run.bound_s[300:].max() < NARROW_S
+
+
+def test_the_time_is_unknown_only_until_a_witness_is_heard_again():
+    away, cut = fault("broker_outage", 400, 300, "a"), fault("clock_power_cycle", 410, 10, "b")
+    run = play("pair", 1000, fault("gnss_outage", 390), away, cut)
+    assert run.bound_s[690] == UNKNOWN_BOUND_S
+    assert np.abs(run.clocks[-1]).max() <= run.bound_s[-1] < np.abs(run.clocks[-1]).max() + NARROW_S
+
+
+def test_a_power_cut_that_no_service_saw_is_still_a_break():
+    cut = fault("clock_power_cycle", 410, 10)
+    run = play("ring", 900, fault("gnss_outage", 390), cut, *restart_of_everything(400, 200))
+    assert set(run.bound_s[620:]) == {UNKNOWN_BOUND_S}
+
+
+@pytest.mark.parametrize("site", ["ring", "lone"])
+@pytest.mark.parametrize("start_s", [421, 450, 479])
+def test_a_restart_of_everything_invents_no_suspicion(site, start_s):
+    run = play(site, 700, fault("gnss_outage", 380), *restart_of_everything(start_s))
+    assert np.nanmax(run.bound_s[300:]) < NARROW_S
+    assert not re.search("parted|excluded|carried|believing", told(run, 300))
+
+
+@pytest.mark.parametrize("rate", [1e-10, 3e-10, 3e-9])
+@pytest.mark.parametrize("site", ["ring", "lone"])
+def test_a_ramp_may_be_the_room_or_a_spoofer(site, rate):
+    for cause in (fault("gnss_ramp", 400, rate=rate), fault("clock_frequency_step", 400, size=-rate)):
+        run = play(site, 1200, cause, *restart_of_everything(800))
+        assert 0.9 * rate * 800 < run.bound_s[-1] < 1.5 * rate * 800 + NARROW_S
+
+
+def test_one_clock_cannot_tell_its_own_step_from_the_receivers():
+    run = play("lone", 700, fault("clock_phase_step", 400, size_s=500 * NS), fault("gnss_outage", 500))
+    assert run.bound_s[410:].min() > 500 * NS
+
+
+@pytest.mark.parametrize(
+    "interruption",
+    [[], [fault("gnss_outage", 500, 45)], restart_of_everything(550), [fault("host_stall", 550, 40)]],
+    ids=["none", "gap", "restart", "stall"],
+)
+def test_a_standoff_ends_on_time_with_a_warning_and_a_bound_that_covers_both(interruption):
+    run = play("impatient", 1000, fault("gnss_step", 400, size_s=500 * NS), *interruption)
+    (warning,) = [line for line in warnings(run) if "believing" in line]
+    assert int(warning.split()[0]) == pytest.approx(400 + 300, abs=20)
+    assert (run.mode[-1], run.clocks[-1] / NS) == ("tracking", pytest.approx(500, abs=25))
+    assert 500 * NS < run.bound_s[-1] < 500 * NS + NARROW_S
+
+
+def test_receivers_that_come_back_are_believed_at_once():
+    run = play("impatient", 1250, fault("gnss_step", 400, 600, size_s=500 * NS), *restart_of_everything(910))
+    assert run.clocks[990] / NS == pytest.approx(500, abs=25)
+    assert is_on_time(run)
+
+
+def test_an_operator_can_settle_what_the_evidence_cannot():
+    site = bench("a", beside="a", tracking={"standoff_s": 100})
+    engine = CoresEngine(scenario(site, 1000, 1, [fault("clock_phase_step", 300, size_s=500 * NS)]))
+    assert engine.run_until(750).bound_s[-1] > 500 * NS
+    assert any("clockchoir accept-gnss" in alarm for alarm in engine.supervisor.journal.alarms.values())
+    engine.supervisor.accept_gnss()
+    assert is_on_time(engine.run())
+    assert engine.supervisor.journal.alarms == {}
+
+
+def test_a_step_that_holdover_has_made_plausible_stays_in_the_bound():
+    site = bench(beside="a", interval_s=10)
+    run = simulate(site, 25_000, 1, [fault("gnss_step", 3000, size_s=60 * NS)])
+    assert any("believing receiver ga" in line for line in warnings(run))
+    assert run.clocks[-1] / NS == pytest.approx(60, abs=20)
+    assert false_epochs(run) == 0
+
+
+def test_two_receivers_that_never_agreed_are_both_covered():
+    run = simulate(bench(), 400, receivers={"ga": {"offset_s": 2e-6}})
+    assert false_epochs(run) == 0
+    assert run.bound_s[-1] > 2e-6
+
+
+def test_two_stray_clocks_do_not_lead_each_other_for_ever():
+    steps = [
+        fault("clock_phase_step", 432, target="e", size_s=-30 * NS),
+        fault("clock_phase_step", 445, target="d", size_s=30 * NS),
+    ]
+    run = simulate(bench("abcde"), 800, 1, steps)
+    assert false_epochs(run) <= 30
+    assert is_on_time(run)
+
+
+def test_every_suspicion_is_in_the_saved_state():
+    faults = [
+        fault("gnss_ramp", 300, rate=1e-9),
+        fault("clock_phase_step", 400, target="b", size_s=-300 * NS),
+    ]
+    engine = CoresEngine(scenario(SITES["pair"], 440, 1, faults))
+    engine.run()
+    saved = engine.supervisor.save()
+    assert saved.disputes and saved.carried.rivals and saved.coasting
+    assert SavedSupervisor.model_validate_json(saved.model_dump_json()) == saved
+    later = saved.redated(3600, 1.0)
+    assert later.carried.rivals[0].anchor.epoch == saved.carried.rivals[0].anchor.epoch + 3600
+    assert later.redated(-3600, 1.0) == saved
