@@ -81,6 +81,7 @@ ALIGN_RETRY_S = 60.0  # A try that found no pulse moved nothing, and somebody ma
 # The roster
 
 DETACH_EPOCHS = 60  # A clock that was out of touch for less has hardly strayed.
+CLAIM_EPOCHS = 4  # A clock learns that its links have jumped from its neighbours, a little later.
 REGATHER_EPOCHS = 30  # After an outage the agents come back one by one, and are worth waiting for.
 SYNC_DOUBT_S = 1e-9  # Synchronised clocks are about this close, so it is what a change of members hides.
 CLOSURE_ALARM_S, CLOSURE_SIGMAS = 1e-9, 3.0  # 20 cm of cable that delay_s does not mention, above the noise.
@@ -108,6 +109,7 @@ RECEIVER_STEP_RUN = 14  # Longer than a link's, so that a clock which jumps is b
 RECEIVER_COLOUR = 3.0  # Multipath makes a minute's errors two to three times those of white noise.
 QUALIFY_S, QUALIFY_READINGS = 30.0, 8  # Enough for a first frequency that is safe to steer by.
 PROVEN_EPOCHS = 120  # Of agreement, after which the filter knows enough to judge a receiver.
+PROVEN_S = 1.2 * QUALIFY_S  # At a short interval too, a receiver qualifies first.
 LOST_EPOCHS = 30  # Longer than a restart of the agent that reads it.
 DISTRUSTED_EPOCHS = 60  # A receiver often goes wrong shortly before it goes quiet.
 READMIT_EPOCHS, READMIT_SIGMAS = 120, 3.0  # Stricter than exclusion, so that it cannot flap.

@@ -17,6 +17,7 @@ from clockchoir.site.graph import Graph
 from supervisor.ensemble.alarms import review_clocks
 from supervisor.ensemble.continuity import Continuity, Passage
 from supervisor.ensemble.roster import Roster, Standing
+from supervisor.leads import Lead
 from supervisor.saved import SavedSupervisor
 from supervisor.tracking.bound import Bound
 from supervisor.tracking.estimator import Move
@@ -63,7 +64,7 @@ class SupervisorCore:
         if update.is_fresh or not gnss.filter:
             continuity.start_over(epoch)
         continuity.weigh(update.evidence)
-        self.bound.update(epoch, continuity.rivals.open_leads() + gnss.open_leads())
+        self.bound.update(epoch, self._open_leads())
 
         if not planner.is_in_charge:
             return None
@@ -74,8 +75,11 @@ class SupervisorCore:
             planner.run_free(epoch + 1, roster.weights if roster.settled else {}, turn.changes)
         return self._broadcast(epoch + 1)
 
+    def _open_leads(self) -> list[Lead]:
+        return self.continuity.rivals.open_leads() + self.gnss.open_leads()
+
     def _broadcast(self, epoch: int) -> Broadcast:
-        plan, timescale = self.planner.plan, self.roster.timescale
+        plan, timescale = self.planner.plan, self.continuity.timescale
         assert timescale is not None
         phase_s = frequency = None
         if self.gnss.estimator:
@@ -133,6 +137,8 @@ class SupervisorCore:
             state=gnss.filter.state.tolist() if gnss.filter else [],
             covariance=gnss.filter.covariance.tolist() if gnss.filter else [],
             agreed_epochs=gnss.agreed_epochs,
+            has_tracked=planner.has_tracked,
+            bound_s=self.bound.bound_s,
             threads={name: track.thread for name, track in roster.tracks.items() if track.mark},
             carried=self.continuity.save(),
             disputes={source.name: source.dispute for source in gnss.sources if source.dispute},
@@ -150,4 +156,5 @@ class SupervisorCore:
         self.continuity.resume(saved)
         self.gnss.resume(saved, self.roster.weights)
         self.planner.resume(saved)
+        self.bound.resume(self._born_epoch, saved, self._open_leads())
         return True

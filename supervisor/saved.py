@@ -4,7 +4,6 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from clockchoir import tuning
 from clockchoir.protocol.messages import Epoch, Frequency, Plan, Seconds
 from clockchoir.site.tables import Site
 from supervisor.leads import Lead
@@ -109,6 +108,8 @@ class Carried(NamedTuple):
     anchors: dict[str, Anchor]
     rivals: list[Rival]
     is_lost: bool
+    timescale: Epoch | None
+    """That the witnesses kept."""
 
 
 class SavedSupervisor(BaseModel):
@@ -134,17 +135,15 @@ class SavedSupervisor(BaseModel):
     state: list[float]
     covariance: list[list[float]]
     """Both are empty while there is no filter."""
-    agreed_epochs: int = tuning.PROVEN_EPOCHS
+    agreed_epochs: int = 2**31
+    has_tracked: bool = True
+    bound_s: float = 0.0
     threads: dict[str, Thread] = {}
     carried: Carried | None = None
     disputes: dict[str, Dispute] = {}
     overruled: list[Lead] = []
     believed_epoch: Epoch | None = None
     coasting: list[Coasting] = []
-
-    @property
-    def is_proven(self) -> bool:
-        return self.agreed_epochs >= tuning.PROVEN_EPOCHS
 
     def suits(self, site: Site, states: int) -> bool:
         return (

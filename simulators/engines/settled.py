@@ -37,7 +37,7 @@ def settle_supervisor(core: SupervisorCore, weights: dict[str, float]) -> None:
     core.continuity.start_over(-1)
     gnss.filter, gnss.agreed_epochs = (
         Estimator(gnss.model, 0, gnss.model.steady.copy()),
-        tuning.PROVEN_EPOCHS,
+        -_LONG_AGO,
     )
     for index, source in enumerate(gnss.sources):
         source.state, source.accepted, source.read_epoch = ReceiverState.GOOD, 1, 0

@@ -49,11 +49,17 @@ class Continuity:
         self.rivals = Rivals(self._interval_s, journal)
         self._weights: Mapping[str, float] = {}
         """Of the voters when the anchors were last renewed."""
+        self._timescale: int | None = None
         self._is_lost = False
         self._bridged: Doubt | None = None
         """While the mean is known only through the witnesses: the doubt that the filter has been told."""
         self.overturned_epoch: int | None = None
         """Since when a rival that has just won was right. The next epoch tells the filter."""
+
+    @property
+    def timescale(self) -> int | None:
+        """The one to vouch for. A witness that comes back must not give way to clocks that lost the time."""
+        return self._timescale if self._is_lost and self.anchors else self._roster.timescale
 
     def start_over(self, epoch: int) -> None:
         """The receivers have set the time afresh, so nothing from before bears on it."""
@@ -236,11 +242,16 @@ class Continuity:
             if is_due or name not in anchors:
                 first_epoch = anchors[name].first_epoch if name in anchors else paper.epoch
                 anchors[name] = self._witnesses.anchor(name, positions[name], paper, first_epoch)
-        self._weights, self._bridged = self._roster.weights, None
+        self._weights, self._timescale, self._bridged = self._roster.weights, self._roster.timescale, None
 
     def save(self) -> Carried:
         return Carried(
-            self._paper, dict(self._weights), dict(self.anchors), list(self.rivals.all), self._is_lost
+            self._paper,
+            dict(self._weights),
+            dict(self.anchors),
+            list(self.rivals.all),
+            self._is_lost,
+            self._timescale,
         )
 
     def resume(self, saved: SavedSupervisor) -> None:
@@ -254,8 +265,11 @@ class Continuity:
                 for name, mark in saved.marks.items()
                 if name in self._roster.weights
             }
-            carried = Carried(Lead(saved.epoch, 0.0), self._roster.weights, anchors, [], is_lost=False)
+            carried = Carried(
+                Lead(saved.epoch, 0.0), self._roster.weights, anchors, [], False, saved.timescale
+            )
         self._paper, self._is_lost, self._bridged = carried.paper, carried.is_lost, Doubt()
+        self._timescale = carried.timescale
         self._weights = {name: weight for name, weight in carried.weights.items() if name in tracks}
         self.anchors = {name: anchor for name, anchor in carried.anchors.items() if name in tracks}
         self.rivals.all = [rival for rival in carried.rivals if rival.clock in tracks]

@@ -27,8 +27,8 @@ class Turn(NamedTuple):
 class _Merit(NamedTuple):
     """Why one group of linked clocks, and not another, is the ensemble. Earlier fields count first."""
 
-    keeps_timescale: bool
     carries_time: bool
+    keeps_timescale: bool
     is_no_lone_jumper: bool
     receivers_trust: int
     fewest_jumps: int
@@ -85,9 +85,11 @@ class Roster:
 
     def claimants(self) -> list[str]:
         """Clocks outside the ensemble that are heard to claim its time."""
+        latest = self.applied.epoch - tuning.CLAIM_EPOCHS
+        apart = [name for name, epoch in self._apart_since.items() if epoch <= latest]
         return [
             name
-            for name in self._apart_since.keys() | self.detached.keys()
+            for name in [*apart, *self.detached]
             if name in self._timescales
             and (estimate := self.tracks[name].estimate)
             and estimate.mode in (NodeMode.TRACKING, NodeMode.FOLLOWING)
@@ -195,8 +197,8 @@ class Roster:
             timescale = self._timescales[group[0]]
             jumps = sum(estimates[name].jumped_links for name in group)
             return _Merit(
-                standing.loyal and timescale == self.timescale,
                 any(name in standing.witnesses for name in group),
+                standing.loyal and timescale == self.timescale,
                 not (len(group) == 1 and jumps),
                 sum(standing.trust(name) for name in group),
                 -jumps,

@@ -9,6 +9,7 @@ from clockchoir.site.graph import Graph
 from supervisor.ensemble.positions import locate
 from supervisor.ensemble.roster import Roster
 from supervisor.leads import Lead
+from supervisor.saved import SavedSupervisor
 from supervisor.tracking.gnss import Gnss
 
 
@@ -21,7 +22,7 @@ class Bound:
 
     def update(self, epoch: int, leads: Iterable[Lead]) -> None:
         site, gnss, roster = self._graph.site, self._gnss, self._roster
-        if not gnss.estimator or epoch - gnss.start_epoch < tuning.BOUND_AFTER_EPOCHS:
+        if not gnss.estimator or gnss.estimator.epoch - 1 - gnss.start_epoch < tuning.BOUND_AFTER_EPOCHS:
             self.bound_s = UNKNOWN_BOUND_S
             return
         sigma_s = gnss.sigma_s()
@@ -36,6 +37,15 @@ class Bound:
             doubt_s = tuning.BOUND_SIGMAS * math.hypot(sigma_s, lead.sigma_s)
             furthest_s = max(furthest_s, abs(error_s + lead.phase_s) + doubt_s)
         self.bound_s = min(UNKNOWN_BOUND_S, furthest_s + self._spread_s() + gnss.unexplained_s())
+
+    def resume(self, epoch: int, saved: SavedSupervisor, leads: Iterable[Lead]) -> None:
+        """Gives a bound for the epochs before the first step, in which the filter is still as it was saved."""
+        self.update(epoch + STALE_EPOCHS, leads)
+        if self._gnss.estimator:
+            plan, slew = saved.plan, saved.plan.total - saved.plan.hold
+            drift = (self._gnss.error.frequency - slew) * (epoch + STALE_EPOCHS - saved.epoch)
+            moved_s = (abs(drift) + abs(slew) * max(0, plan.until_epoch - saved.epoch)) * saved.interval_s
+            self.bound_s = min(UNKNOWN_BOUND_S, max(self.bound_s, saved.bound_s) + moved_s)
 
     def _spread_s(self) -> float:
         """A clock that has left the ensemble may not know it yet."""

@@ -83,6 +83,7 @@ class Gnss:
         self._uncalibrated: set[str] = set()
         self._drift = _DriftAllowance(site.interval_s)
         self.start_epoch = self.agreed_epochs = 0
+        self._proving_epochs = site.epochs_in(tuning.PROVEN_S, tuning.PROVEN_EPOCHS)
         self._miswired_epoch: int | None = None
 
     @property
@@ -93,7 +94,7 @@ class Gnss:
     @property
     def proven(self) -> bool:
         """The receivers have agreed with this timescale for a while, so a departure is theirs."""
-        return self.agreed_epochs >= tuning.PROVEN_EPOCHS
+        return self.agreed_epochs >= self._proving_epochs
 
     @property
     def is_good(self) -> bool:

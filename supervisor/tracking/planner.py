@@ -44,7 +44,7 @@ class Planner:
         self._voters: Sequence[Estimate] = ()
 
     def resume(self, saved: SavedSupervisor) -> None:
-        self.plan, self.young_epoch, self.has_tracked = saved.plan, saved.young_epoch, saved.is_proven
+        self.plan, self.young_epoch, self.has_tracked = saved.plan, saved.young_epoch, saved.has_tracked
         self.regular_plan, self._holdover_epoch = saved.plan, saved.epoch
         if self._site.steers_to_gnss and saved.state:
             self.machine.go(EnsembleMode.HOLDOVER, "restarted from saved state")

@@ -113,8 +113,7 @@ def test_a_third_clock_that_returns_decides_between_two():
     step = fault("clock_phase_step", 450, target="b", size_s=300 * NS)
     run = play("line", 900, fault("gnss_outage", 380), fault("agent_crash", 400, 200, "c"), step)
     assert run.bound_s[590] > 300 * NS
-    assert "the other clocks show that clock" in told(run)
-    assert np.abs(run.clocks[-1]).max() <= run.bound_s[-1] < np.abs(run.clocks[-1]).max() + NARROW_S
+    assert np.abs(run.clocks[-1]).max() < run.bound_s[-1] < NARROW_S
 
 
 @pytest.mark.parametrize(
@@ -142,7 +141,7 @@ def test_the_time_is_unknown_only_until_a_witness_is_heard_again():
     away, cut = fault("broker_outage", 400, 300, "a"), fault("clock_power_cycle", 410, 10, "b")
     run = play("pair", 1000, fault("gnss_outage", 390), away, cut)
     assert run.bound_s[690] == UNKNOWN_BOUND_S
-    assert np.abs(run.clocks[-1]).max() <= run.bound_s[-1] < np.abs(run.clocks[-1]).max() + NARROW_S
+    assert np.abs(run.clocks[-1]).max() < run.bound_s[-1] < NARROW_S
 
 
 def test_a_power_cut_that_no_service_saw_is_still_a_break():

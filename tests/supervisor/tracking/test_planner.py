@@ -85,7 +85,7 @@ def test_a_saved_plan_stands_only_if_the_clocks_still_follow_it(applied, drift):
     desk = Desk()
     plan = Plan(epoch=START - 100, total=9e-10, until_epoch=START - 70, hold=2e-10, drift_per_epoch=1e-15)
     desk.planner.resume(
-        SimpleNamespace(plan=plan, epoch=START - 100, young_epoch=0, is_proven=True, state=[0.0])
+        SimpleNamespace(plan=plan, epoch=START - 100, young_epoch=0, has_tracked=True, state=[0.0])
     )
     desk.planner.adopt(START, applied)
     assert desk.mode is EnsembleMode.HOLDOVER
