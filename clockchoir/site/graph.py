@@ -96,6 +96,16 @@ class Graph:
         return 2 * self.weights[neighbour] / (self.weights[name] + self.weights[neighbour])
 
     @cached_property
+    def pulse_neighbours(self) -> dict[str, set[str]]:
+        """For each clock, those to which a link other than a DMTD joins it."""
+        neighbours: dict[str, set[str]] = {name: set() for name in self.site.clocks}
+        for link in self.clock_links:
+            if not link.dmtd:
+                neighbours[link.at].add(link.to)
+                neighbours[link.to].add(link.at)
+        return neighbours
+
+    @cached_property
     def loop_closers(self) -> set[tuple[str, str]]:
         """DMTD links whose whole cycles other links already decide."""
         groups = _Groups(self.site.clocks)

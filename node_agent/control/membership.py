@@ -61,6 +61,7 @@ class Membership:
     def __init__(self, graph: Graph, neighbours: Mapping[str, Neighbour], journal: Journal) -> None:
         self._site, self._neighbours, self._journal = graph.site, neighbours, journal
         self._tolerances, self._sole_founder = graph.tolerances, graph.sole_founder
+        self._by_pulse = graph.pulse_neighbours[journal.source]
         self._is_awaited = False
         """It is the sole founder, and no other clock has reached its time yet."""
         self._alone_epochs = graph.site.epochs_in(tuning.FOUND_ALONE_S, tuning.FOUND_ALONE_EPOCHS)
@@ -224,7 +225,7 @@ class Membership:
             self.role, self._waited_epochs = Role.WAITING, 1
             return None
         leaders = {
-            (self._rank(timescale), view.theirs.depth, view.state is not LinkState.GOOD, n): (view, timescale)
+            (self._rank(timescale), self._preference(view), n): (view, timescale)
             for n, (view, timescale) in enumerate(peers)
             if timescale is not None
             and view.theirs.settled
@@ -246,6 +247,10 @@ class Membership:
             self._resting_offsets_s = {}
             self.machine.go(NodeMode.ACQUIRING, "pulling together with the clocks that are starting")
         return None
+
+    def _preference(self, view: View) -> tuple[bool, int, bool]:
+        """Lower is better. Across a DMTD a newcomer may end whole cycles from its leader."""
+        return view.name not in self._by_pulse, view.theirs.depth, view.state is not LinkState.GOOD
 
     def _may_found(self, peers: list[_Peer]) -> bool:
         """For a clock that has nobody to follow. Joining other founders counts too."""

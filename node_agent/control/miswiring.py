@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from clockchoir import tuning
 from clockchoir.model import wrap
+from clockchoir.protocol.messages import STALE_EPOCHS
 from node_agent.control.neighbour import View
 
 
@@ -45,6 +46,9 @@ class SignCheck:
             if run is None or run != self._run:
                 history.clear()
             self._run, reading_s = run, reading_s + turns * self._counted_cycle_s
+        if history and epoch - history[-1].epoch > STALE_EPOCHS:
+            # A clock may have stepped in the gap, and be slewing back now.
+            history.clear()
         history.append(_Point(epoch, reading_s, steered_s))
         if len(history) <= 2 * self._lag:
             return

@@ -57,9 +57,8 @@ class Drag:
 
     def undo(self, since_epoch: int) -> None:
         """The filter has done without readings that later copies had taken."""
-        self._keep([index for index, epoch in enumerate(self._born_epochs) if epoch <= since_epoch])
-        if not self._born_epochs:
-            self.is_held, self.leads = False, []
+        kept = [epoch <= since_epoch for epoch in self._born_epochs]
+        self._keep([index for index, is_kept in enumerate(kept) if is_kept or (self.is_held and not index)])
 
     def _keep(self, indices: list[int]) -> None:
         self._born_epochs = [self._born_epochs[index] for index in indices]

@@ -218,6 +218,9 @@ class Gnss:
         return Update(move, believed_s, undo_epoch, evidence, is_fresh)
 
     def _undo(self, estimator: Estimator, receiver: int, since_epoch: int) -> None:
+        if self.proven:
+            # Without the readings that proved it, the filter could judge nothing.
+            since_epoch = max(since_epoch, self.start_epoch + self._proving_epochs)
         expected_s = estimator.model.c @ estimator.state
         estimator.forget(receiver, since_epoch)
         self.standoff.drag.undo(since_epoch)
@@ -328,7 +331,9 @@ class Gnss:
             self.estimator.model.wanders, self._site.receivers.items(), strict=True
         ):
             wandered_s = abs(state[wander]) - 3 * receiver.wander_s
-            most_s = max(most_s, wandered_s, abs(state[wander + 1]) - 2 * receiver.offset_uncertainty_s)
+            usual_s = math.hypot(receiver.wander_s, receiver.offset_uncertainty_s)
+            offset_s = abs(state[wander + 1]) - 2 * receiver.offset_uncertainty_s
+            most_s = max(most_s, wandered_s, offset_s, abs(state[wander] + state[wander + 1]) - 2 * usual_s)
             if wandered_s > 2 * receiver.wander_s:
                 self._journal.alarm(
                     f"wander {name}",

@@ -57,6 +57,10 @@ class Source:
     def still_disagrees(self) -> bool:
         return not self._agreeing and len(self._refused) == self._refused.maxlen
 
+    @property
+    def has_stepped(self) -> bool:
+        return self.dispute is not None and self.dispute.is_sudden and self.dispute.is_steady
+
     def contradicts(self, dispute: Dispute) -> bool:
         """It is believed, and is not merely slower to go the same way."""
         miss_s = dispute.lead.phase_s
@@ -68,7 +72,7 @@ class Source:
         if not (dispute := self.dispute):
             return None
         lead = dispute.lead._replace(sigma_s=math.sqrt(self._noise_variance))
-        if dispute.is_sudden and dispute.is_steady:
+        if self.has_stepped:
             lead = lead._replace(frequency=0.0, frequency_sigma=0.0)
         return lead.at(epoch, self._interval_s)
 

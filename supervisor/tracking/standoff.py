@@ -112,9 +112,13 @@ class Standoff:
 
     def _has_come_back(self, epoch: int, source: Source) -> bool:
         claim, interval_s = source.claim(epoch), self._site.interval_s
-        return claim is not None and any(
-            abs(apart.phase_s) < tuning.DISSENT_SIGMAS * apart.sigma_s < abs(claim.phase_s)
-            for apart in (lead.at(epoch, interval_s).less(claim) for lead in self._lasting)
+        return (
+            claim is not None
+            and source.has_stepped
+            and any(
+                abs(apart.phase_s) < tuning.DISSENT_SIGMAS * apart.sigma_s < abs(claim.phase_s)
+                for apart in (lead.at(epoch, interval_s).less(claim) for lead in self._lasting)
+            )
         )
 
     def _report_tie(self, heard: Sequence[Source], excluded: Sequence[Source]) -> None:

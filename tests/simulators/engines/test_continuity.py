@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 from clockchoir.protocol.messages import UNKNOWN_BOUND_S
+from clockchoir.site.loading import parse_site
 from simulators.engines.cores import CoresEngine
 from simulators.world.scenario import load_scenario
 from supervisor.saved import SavedSupervisor
-from tests.benches import NS, bench, scenario, simulate, told, warnings
+from tests.benches import DMTD, NS, bench, scenario, simulate, site_document, told, warnings
 from tests.lead_in import LeadIn
 from tests.releases import FIXTURES
 
@@ -102,7 +103,7 @@ def test_a_step_around_a_restart_of_the_supervisor_is_outvoted(size, start_s):
 @pytest.mark.parametrize("culprit", ["a", "b"])
 def test_the_bound_covers_both_of_two_clocks_until_a_receiver_decides(culprit):
     step = fault("clock_phase_step", 450, target=culprit, size_s=300 * NS)
-    run = play("pair", 1200, fault("gnss_outage", 400, 400), step, *restart_of_everything(670))
+    run = play("pair", 1400, fault("gnss_outage", 400, 400), step, *restart_of_everything(670))
     assert np.nanmin(run.bound_s[465:800]) > 300 * NS
     assert np.nanmax(run.bound_s[465:800]) < 400 * NS
     assert "nothing shows which moved" in told(run)
@@ -141,7 +142,7 @@ def test_the_time_is_unknown_only_until_a_witness_is_heard_again():
     away, cut = fault("broker_outage", 400, 300, "a"), fault("clock_power_cycle", 410, 10, "b")
     run = play("pair", 1000, fault("gnss_outage", 390), away, cut)
     assert run.bound_s[690] == UNKNOWN_BOUND_S
-    assert np.abs(run.clocks[-1]).max() < run.bound_s[-1] < NARROW_S
+    assert np.abs(run.clocks[-1]).max() < run.bound_s[-1] < 60 * NS, "a alone has held over for 600 s"
 
 
 def test_a_power_cut_that_no_service_saw_is_still_a_break():
@@ -237,3 +238,24 @@ def test_every_suspicion_is_in_the_saved_state():
     later = saved.redated(3600, 1.0)
     assert later.carried.rivals[0].anchor.epoch == saved.carried.rivals[0].anchor.epoch + 3600
     assert later.redated(-3600, 1.0) == saved
+
+
+def test_a_clock_comes_back_by_its_pulse_and_not_by_a_dmtd():
+    document = site_document()
+    document["links"][0] |= DMTD
+    run = simulate(
+        parse_site(document), 600, 1, [fault("clock_phase_step", 300, target="b", size_s=238 * NS)]
+    )
+    assert is_on_time(run)
+
+
+def test_a_step_during_an_outage_is_not_taken_for_a_wrong_sign():
+    document = site_document("ab", beside="a")
+    document["links"].append({"at": "b", "to": "a", "model": "ticc"})
+    faults = [
+        fault("counter_outage", 253, 301, "a-b"),
+        fault("clock_phase_step", 440, target="b", size_s=-869 * NS),
+    ]
+    run = simulate(parse_site(document), 900, 1, faults)
+    assert "moves against the steering" not in told(run)
+    assert is_on_time(run)
