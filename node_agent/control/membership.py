@@ -302,7 +302,7 @@ class Membership:
         self.depth = min(leader.theirs.depth + 1, MAX_DEPTH)
         self._claim(NodeMode.FOLLOWING, f"following {leader.name} while its frequency is learnt")
         # A timescale keeps its name when the hosts' dates are stepped back.
-        age_epochs = epoch - min(timescale, leader.theirs.joined_epoch)
+        age_epochs = epoch - (timescale if timescale <= epoch else leader.theirs.joined_epoch)
         if self.depth > 1 or leader.learnt_s < self._probation_s(age_epochs, leader.name):
             return leader
         self.role, self.depth = Role.MEMBER, 0

@@ -1,1 +1,1 @@
-"""Who votes, and each clock's offset from the mean."""
+"""Who votes, each clock's offset from the mean, and who carries the time."""
