@@ -115,6 +115,7 @@ DISTRUSTED_EPOCHS = 60  # A receiver often goes wrong shortly before it goes qui
 READMIT_EPOCHS, READMIT_SIGMAS = 120, 3.0  # Stricter than exclusion, so that it cannot flap.
 MISS_SMOOTHING_EPOCHS = 16  # Takes the jitter out of an excluded receiver's miss.
 SLOWEST_SPOOF = 5e-11  # A warm room moves a CSAC this much, so a slower drift is put down to the clocks.
+CLEAR_RATE = 4 * SLOWEST_SPOOF  # Of two receivers that part more slowly, the filter may follow either.
 DRAG_CHECK_S = 8.0  # A drag too slow for the innovations to show gains a few nanoseconds in so long.
 DRAG_COPY_CHECKS, DRAG_COPIES = 4, 48  # They span 25 minutes, in which the slowest spoofer drags 75 ns.
 DRAG_SIGMAS = 4.0  # Widening the bound for a moment costs little, so less than a gate will do.

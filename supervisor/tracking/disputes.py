@@ -53,6 +53,12 @@ def tried(dispute: Dispute, witnesses: int, is_outvoted: bool) -> Dispute:
     return dispute._replace(cleared_epochs=cleared, outvoted_epochs=outvoted)
 
 
+def clocks_can_tell(dispute: Dispute) -> bool:
+    """They had been proven, and the miss came too fast for them to have followed another receiver away."""
+    rate = abs(dispute.lead.frequency) - tuning.FITS_SIGMAS * dispute.lead.frequency_sigma
+    return dispute.has_past and (dispute.is_sudden or rate > tuning.CLEAR_RATE)
+
+
 def is_cleared(dispute: Dispute) -> bool:
     """Clocks whose links stay quiet do not step together. A room can make them drift together, though."""
     return dispute.is_steady and dispute.cleared_epochs > 0

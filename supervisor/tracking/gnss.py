@@ -119,7 +119,12 @@ class Gnss:
 
     def open_leads(self) -> list[Lead]:
         """Every account of the time, other than the filter's, that receivers have left standing."""
-        disputed = [s.dispute.lead for s in self.sources if s.dispute and disputes.is_open(s.dispute)]
+        disputed = [
+            # If it is right, then so is what the filter has put down to its wander and offset.
+            dispute.lead._replace(phase_s=dispute.lead.phase_s - self.filter.receiver_error_s(index))
+            for index, source in enumerate(self.sources)
+            if self.filter and (dispute := source.dispute) and disputes.is_open(dispute)
+        ]
         return disputed + self.standoff.overruled + self.standoff.drag.leads
 
     def excluded(self) -> dict[str, float]:
@@ -229,7 +234,7 @@ class Gnss:
                 source.shift(float(by_s))
 
     def _majority_against(self, dispute: Dispute) -> bool:
-        """Clocks that had been proven, and that no receiver is dragging, count as one more receiver."""
+        """Clocks that can tell, and that no receiver is dragging, count as one more receiver."""
         against = sum(source.contradicts(dispute) for source in self.sources)
         miss_s = dispute.lead.phase_s
         allies = sum(
@@ -237,7 +242,8 @@ class Gnss:
             for source in self.sources
             if source.dispute
         )
-        return against > 0 and against + (dispute.has_past and not self.standoff.drag.leads) > allies
+        clocks = disputes.clocks_can_tell(dispute) and not self.standoff.drag.leads
+        return against > 0 and against + clocks > allies
 
     def _start(self, epoch: int, readings_s: dict[int, float]) -> None:
         """From the receivers alone. Those that were excluded stay so, unless there are no others."""
