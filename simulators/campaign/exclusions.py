@@ -13,6 +13,7 @@ import numpy as np
 from clockchoir import tuning
 from clockchoir.runtime.state import SAVE_EVERY_EPOCHS
 from clockchoir.site.graph import Graph, components
+from clockchoir.site.tables import Receiver
 from simulators.campaign.limits import acquiring_epochs
 from simulators.campaign.timeline import Mask, Timeline, count_since, ever_since, spell_epochs
 from simulators.engines.cores import LISTEN_EPOCHS
@@ -67,14 +68,18 @@ def unwitnessed(line: Timeline) -> Mask:
 
 
 def within_the_drift(line: Timeline) -> Mask:
-    """The only receivers heard ramp slower than a room moves a clock, or step within jitter and holdover."""
+    """A receiver is wrong by less than the clocks, and any right receiver, can show."""
     masks, site = [], line.site
     for fault in line.scenario.faults("gnss_ramp", "gnss_step"):
         names = list(filter(fault.hits, site.receivers))
         is_heard = line.any_of([line.is_heard(name) for name in names])
         is_believed = line.during(fault) & is_heard & line.has_only_wrong_receivers()
         if fault.kind == "gnss_ramp":
-            masks.append(is_believed & (abs(fault.rate or 0.0) < tuning.SLOWEST_SPOOF))
+            rate = abs(fault.rate or 0.0)
+            if rate < max(tuning.SLOWEST_SPOOF, _SIGMAS * _frequency_doubt(line, fault)):
+                noise_s = math.hypot(*(_error_s(receiver) for receiver in site.receivers.values()))
+                is_small = rate * (line.time_s - fault.start_s) < _SIGMAS * noise_s
+                masks.append(is_believed | (line.during(fault) & is_heard & is_small))
             continue
         alone_s = spell_epochs(~line.has_right_receiver()) * site.interval_s
         jitter_s, weights = max(site.receivers[name].jitter_s for name in names), Graph(site).weights
@@ -110,6 +115,20 @@ def whole_cycles(line: Timeline) -> Mask:
             if fault.hits(name) and abs(fault.size_s or 0.0) + rate * unsteered_s > quarter_s:
                 masks.append(line.during(fault))
     return ever_since(line.any_of(masks))
+
+
+def _error_s(receiver: Receiver) -> float:
+    return math.hypot(receiver.wander_s, receiver.offset_uncertainty_s)
+
+
+def _frequency_doubt(line: Timeline, fault: Fault) -> float:
+    """1σ of the clocks' frequency, from as much of a right receiver as they have had before the fault."""
+    site = line.site
+    had = int((line.has_right_receiver() & (line.time_s < fault.start_s)).sum()) - acquiring_epochs(site) // 2
+    had_s = max(1, had) * site.interval_s
+    white_fm = math.hypot(*(w * site.clocks[n].noise.white_fm for n, w in Graph(site).weights.items()))
+    jitter_s = min(receiver.jitter_s for receiver in site.receivers.values())
+    return math.hypot(white_fm / math.sqrt(had_s), jitter_s * math.sqrt(12 * site.interval_s / had_s**3))
 
 
 def _neighbours_resolve(line: Timeline, name: str, fault: Fault) -> bool:
