@@ -62,6 +62,7 @@ class NodeCore:
         self._is_hold_doubted = False
         """The saved hold is a last resort, for a clock that has lost its own steer."""
         self._alignment = Alignment(site, name, epoch, journal)
+        self.temperature_c: float | None = None
 
     def begin(self, epoch: int) -> float | None:
         """None if the clock is to be left alone."""
@@ -169,7 +170,16 @@ class NodeCore:
         if self._senders.is_timely("supervisor", dated, broadcast.site, now_epoch):
             self.counts["duplicate_messages"] += not self._correction.hear(broadcast)
 
-    def clock_reports(self, at_epochs: float, *, locked: bool, steer: float, restarted: bool = False) -> None:
+    def clock_reports(
+        self,
+        at_epochs: float,
+        *,
+        locked: bool,
+        steer: float,
+        restarted: bool = False,
+        temperature_c: float | None = None,
+    ) -> None:
+        self.temperature_c = temperature_c
         if self._is_hold_doubted and steer:
             self._correction.restore(None, self._correction.total)
         if not self._law.has_hold or (self._is_hold_doubted and steer):

@@ -6,6 +6,7 @@ import random
 from clockchoir.site.tables import Site
 from simulators.campaign.limits import acquiring_epochs, reach_s
 from simulators.campaign.sites import STANDOFF_EPOCHS, Document, pick
+from simulators.world.room import SENSOR_FAULTS
 from simulators.world.scenario import FAULTS, Fault
 
 # Those of clockchoir/tuning.py and of the services. They are listed, and not read from there, so that a seed
@@ -36,7 +37,7 @@ _HIDES = {
     "counter_outage": 3,
     "gnss_outage": 3,
 }
-_WEIGHTS = dict.fromkeys(FAULTS, 2) | _MOVES | _HIDES
+_WEIGHTS = {kind: 2 for kind in FAULTS if kind not in SENSOR_FAULTS} | _MOVES | _HIDES
 _PAIRED_SHARE = 0.6  # Of sets with two or more faults, those that are sure to have one of each.
 _SMALLEST_STEP_S, _SMALLEST_RATE = 3e-9, 1e-11  # Just under what the best links and receivers resolve.
 _UNSTEERED_EPOCHS = 2500  # About the longest that three faults in a row leave a clock to itself.

@@ -75,6 +75,7 @@ class _Station:
         self.crashes = [fault for fault in scenario.faults("agent_crash") if fault.hits(name)]
         self.power_cuts = [fault for fault in scenario.faults("clock_power_cycle") if fault.hits(name)]
         self.warm_up_s = scenario.warm_up_s(name)
+        self.reported_c: Array | None = None
         self.links: list[tuple[int, str, _Station | None, float, int]] = []
         self.runs: dict[str, tuple[int, int]] = {}
         """For each DMTD, the first and last epoch of its latest unbroken run of readings."""
@@ -96,7 +97,18 @@ class _Station:
 
     def _poll(self, core: NodeCore, epoch: int, time_s: float) -> None:
         locked = time_s >= self.lock_time_s
-        core.clock_reports(epoch, locked=locked, steer=self.steer, restarted=self.was_restarted)
+        reported_c = (
+            math.nan
+            if self.reported_c is None
+            else self.reported_c.item(min(epoch, len(self.reported_c) - 1))
+        )
+        core.clock_reports(
+            epoch,
+            locked=locked,
+            steer=self.steer,
+            restarted=self.was_restarted,
+            temperature_c=None if math.isnan(reported_c) else reported_c,
+        )
         self.was_restarted = False
 
 
@@ -111,6 +123,8 @@ class CoresEngine:
         self._graph, self._design = Graph(site), design or design_site(site)
         self._world = World(scenario, settled=scenario.starts_settled)
         self.stations = {name: _Station(scenario, self._graph, name, n) for n, name in enumerate(site.clocks)}
+        for name, station in self.stations.items():
+            station.reported_c = self._world.reported_c(name)
         for index, link in enumerate(site.links):
             other, sign = self.stations.get(link.to), -1 if scenario.link(link).swapped else 1
             self.stations[link.at].links.append((index, link.to, other, link.cycle_s or 1.0, sign))

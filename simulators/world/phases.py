@@ -10,6 +10,7 @@ from clockchoir.records import Record, read_record
 from clockchoir.site.document import refusal
 from clockchoir.site.tables import Site
 from simulators.world.noise import ClockWalk, FlickerWalk, Wander, bridge, daily_phase_s, stream
+from simulators.world.room import ClockRoom, Log, read_room
 from simulators.world.scenario import Fault, Recording, Scenario, TrueReceiver
 
 # After a power cycle, unless the fault gives `size_s`.
@@ -53,6 +54,18 @@ def _replayed(values: Array) -> Part:
     return lambda first, time_s: values.take(np.arange(first, first + len(time_s)), mode="clip")
 
 
+def _rooms(scenario: Scenario) -> dict[str, ClockRoom]:
+    logs: dict[tuple[object, ...], Log] = {}
+    rooms = {}
+    for name in scenario.site.clocks:
+        if room := scenario.clock(name).room:
+            how = (room.file, room.column, room.unit, room.interval_s)
+            if how not in logs:
+                logs[how] = read_room(scenario, room, f"clocks.{name}.room")
+            rooms[name] = ClockRoom(scenario, name, room, logs[how])
+    return rooms
+
+
 class World:
     def __init__(self, scenario: Scenario, *, settled: bool = False) -> None:
         """A settled start has no wander yet, as the filters then take their first estimates as right."""
@@ -61,6 +74,7 @@ class World:
         self._records: dict[tuple[object, ...], Record] = {}
         self.with_gaps: list[str] = []
         """The receivers whose recordings have a gap within the run."""
+        self._rooms = _rooms(scenario)
         self._clocks = [self._clock_parts(name) for name in scenario.site.clocks]
         self._receivers = [self._receiver_parts(name, settled) for name in scenario.site.receivers]
         self._links = [[self._white(f"link {k.at} {k.to}", k.rms_noise_s)] for k in scenario.site.links]
@@ -78,6 +92,10 @@ class World:
             return values.T
 
         return Block(time_s, columns(self._clocks), columns(self._receivers), columns(self._links))
+
+    def reported_c(self, name: str) -> Array | None:
+        """The temperature that a clock reports at each epoch of the run, or None if it has no room."""
+        return self._rooms[name].reported_c if name in self._rooms else None
 
     def _white(self, name: str, rms: float) -> Part:
         rng = stream(self._seed, name)
@@ -105,6 +123,8 @@ class World:
             )
         if truth.daily_swing:
             parts.append(lambda _, t: daily_phase_s(truth.daily_swing, t))
+        if name in self._rooms:
+            parts.append(_replayed(self._rooms[name].phase_s()))
         faults = self._scenario.faults("clock_phase_step", "clock_frequency_step", "clock_power_cycle")
         return parts + [self._fault_part(fault, name) for fault in faults if fault.hits(name)]
 

@@ -36,6 +36,9 @@ FAULTS = {
     "clock_phase_step": ("clock", ("size_s",)),
     "clock_frequency_step": ("clock", ("size",)),
     "clock_power_cycle": ("clock", ()),
+    "sensor_stuck": ("sensor", ()),
+    "sensor_missing": ("sensor", ()),
+    "sensor_wild": ("sensor", ("share", "size_c")),
 }
 
 Rate = Annotated[float, Field(ge=-1e-6, le=1e-6)]
@@ -50,6 +53,20 @@ class Recording(Table):
     unit: str | None = None
 
 
+class Room(Table):
+    file: str
+    interval_s: Positive | None = None
+    start_s: NonNegative = 0.0
+    column: str | int | None = None
+    unit: Literal["C", "F", "K"] | None = None
+    per_c: Rate = 0.0
+    per_c2: Rate = 0.0
+    lag_s: NonNegative = 0.0
+    sensor_lag_s: NonNegative = 0.0
+    sensor: bool = True
+    """Without one the clock reports a constant."""
+
+
 class TrueClock(Table):
     phase_s: Offset = 0.0
     frequency: Rate = 0.0
@@ -61,6 +78,7 @@ class TrueClock(Table):
     daily_swing: Rate = 0.0
     """Amplitude of a daily sine in frequency, as from room temperature."""
     recording: Recording | None = None
+    room: Room | None = None
     warm_up_s: NonNegative | None = None
     emulator: Switches = {}
 
@@ -91,6 +109,7 @@ class Fault(Table):
     share: Annotated[float, Field(ge=0, le=1)] | None = None
     max_s: NonNegative | None = None
     size_s: Offset | None = None
+    size_c: Annotated[float, Field(ge=-1000, le=1000)] | None = None
     size: Rate | None = None
     rate: Rate | None = None
 
@@ -98,7 +117,7 @@ class Fault(Table):
     def _has_its_keys(self) -> Self:
         needed = FAULTS[self.kind][1]
         allowed = ("size_s",) if self.kind == "clock_power_cycle" else needed
-        for key in ("share", "max_s", "size_s", "size", "rate"):
+        for key in ("share", "max_s", "size_s", "size_c", "size", "rate"):
             if getattr(self, key) is None and key in needed:
                 raise ValueError(f"{self.kind} needs {key}; add it")
             if getattr(self, key) is not None and key not in allowed:
@@ -240,12 +259,12 @@ def _problems(scenario: Scenario) -> Iterator[str]:
     clocks, receivers, labels = list(site.clocks), list(site.receivers), [link.label for link in site.links]
     for table, names in (("clocks", clocks), ("receivers", receivers), ("links", labels)):
         for name, entry in getattr(truth, table).items():
-            recording = getattr(entry, "recording", None)
+            for key in ("recording", "room"):
+                if (record := getattr(entry, key, None)) and not scenario.resolve(record.file).is_file():
+                    missing = scenario.resolve(record.file)
+                    yield f"{table}.{name}.{key}.file: no {missing}; paths are relative to the scenario"
             if name not in names:
                 yield f"{table}.{name} is not in the site; {suggest(name, names)}"
-            elif recording and not scenario.resolve(recording.file).is_file():
-                missing = scenario.resolve(recording.file)
-                yield f"{table}.{name}.recording.file: no {missing}; paths are relative to the scenario"
             elif table == "receivers" and (rx := scenario.receiver(name)).wander_s and not rx.wander_time_s:
                 yield f"receivers.{name}.wander_time_s is missing; give the time over which it wanders"
             elif table == "receivers" and entry.emulator.model_fields_set and not site.receivers[name].status:
@@ -254,6 +273,7 @@ def _problems(scenario: Scenario) -> Iterator[str]:
         "service": [*clocks, "supervisor"],
         "supervisor": ["supervisor"],
         "clock": clocks,
+        "sensor": clocks,
         "receiver": receivers,
         "link": [*clocks, *receivers, *labels],
     }
@@ -264,6 +284,10 @@ def _problems(scenario: Scenario) -> Iterator[str]:
             yield f"faults[{index}].target is {fault.target!r}, which {fault.kind} cannot hit; {remedy}"
         elif FAULTS[fault.kind][0] == "link" and not any(fault.hits_link(link, site) for link in site.links):
             yield f"faults[{index}].target: {fault.target} reads no counter; {suggest('', labels)}"
+        elif FAULTS[fault.kind][0] == "sensor" and not any(
+            scenario.clock(name).room for name in clocks if fault.hits(name)
+        ):
+            yield f"faults[{index}]: {fault.kind} has no effect; add clocks.{fault.target or 'NAME'}.room"
     most_s = MAX_VALUES // len(clocks) * site.interval_s
     if truth.duration_s > most_s:
         yield f"duration_s is {truth.duration_s:g}; with {len(clocks)} clocks it may be at most {most_s:g}"

@@ -5,6 +5,7 @@ from simulators.campaign.draw import draw
 from simulators.campaign.exclusions import waivers
 from simulators.campaign.files import write_scenario
 from simulators.campaign.limits import causes_end_s
+from simulators.world.room import SENSOR_FAULTS
 from simulators.world.scenario import FAULTS, load_scenario
 from tests.benches import bench
 
@@ -40,8 +41,11 @@ def test_every_kind_of_site_is_drawn():
 def test_every_kind_of_fault_is_drawn_and_every_cause_ends():
     faults = [fault for scenario in drawn() for fault in scenario.truth.faults]
     assert {len(scenario.truth.faults) for scenario in drawn()} == {0, 1, 2, 3}
-    assert {fault.kind for fault in faults if not fault.target} == set(FAULTS)
-    assert {fault.kind for fault in faults if fault.target} == set(FAULTS) - {"supervisor_crash"}
+    assert {fault.kind for fault in faults if not fault.target} == set(FAULTS) - {*SENSOR_FAULTS}
+    assert {fault.kind for fault in faults if fault.target} == set(FAULTS) - {
+        "supervisor_crash",
+        *SENSOR_FAULTS,
+    }
     assert {f.kind for f in faults if not f.duration_s} == {"clock_phase_step", "clock_frequency_step"}
     assert all(causes_end_s(scenario) < scenario.truth.duration_s for scenario in drawn())
 

@@ -1,0 +1,135 @@
+"""A clock's room: what it does to the clock's phase, and what the clock says of it.
+
+The temperature runs straight from one sample of its file to the next, gaps included. Both lags start at rest.
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from clockchoir.errors import DataError, UsageError
+from clockchoir.model import Array
+from clockchoir.records import read_records
+from clockchoir.site.document import refusal
+from simulators.world.noise import stream
+from simulators.world.scenario import Room, Scenario
+
+SENSOR_FAULTS = ("sensor_stuck", "sensor_wild", "sensor_missing")
+"""In the order in which they act on a reading."""
+SENSOR_NOISE_C = 0.01
+_SENSOR_ERROR_C = 2.0  # The SA.45s's limit; the others state none.
+_HOTTEST_USUAL_C = 55.0  # As °F this is a cellar.
+_COLDEST_C, _HOTTEST_C = -60.0, 125.0
+_ZERO_AND_DEGREE = {"C": (0.0, 1.0), "F": (32.0, 1.8), "K": (273.15, 1.0)}
+
+
+class Sensor(NamedTuple):
+    step_c: float
+    self_heating_c: float
+
+
+SENSORS = {
+    "sa45s": Sensor(0.01, 0.0),
+    "sa65": Sensor(0.01, 0.0),
+    "sa5x": Sensor(0.001, 12.5),
+    "prs10": Sensor(0.1, 50.0),
+}
+_IDEAL_SENSOR = Sensor(0.0, 0.0)
+
+
+class Log(NamedTuple):
+    """The samples of a room's file, without its gaps."""
+
+    time_s: Array
+    temperature_c: Array
+    interval_s: float
+
+
+def read_room(scenario: Scenario, room: Room, key: str) -> Log:
+    path = scenario.resolve(room.file)
+    try:
+        # As a frequency, so that a step of one degree is not taken for a phase that wraps.
+        record = read_records([path], column=room.column, interval_s=room.interval_s, frequency=True)
+    except UsageError as error:
+        raise DataError(f"{key}: {path}: {error}") from None
+    except DataError as error:
+        raise DataError(f"{key}: {error}") from None
+    known = np.flatnonzero(~np.isnan(record.values))
+    values = record.values[known]
+    if room.unit is None and (usual := float(np.median(values))) > _HOTTEST_USUAL_C:
+        name, unit = ("kelvin", "K") if usual > 200 else ("°F", "F")
+        problem = f"{key}: {path} is about {usual:g}, which looks like {name}"
+        raise refusal(scenario.path, [f'{problem}; add unit = "{unit}", or unit = "C" if it is that hot'])
+    zero, degree = _ZERO_AND_DEGREE[room.unit or "C"]
+    values_c = (values - zero) / degree
+    if (wrong := (values_c < _COLDEST_C) | (values_c > _HOTTEST_C)).any():
+        first = wrong.argmax()
+        problem = f"{key}: {path} has {values_c[first]:g} °C at {known[first] * record.interval_s:g} s"
+        limits = f"it must be from {_COLDEST_C:g} to {_HOTTEST_C:g}"
+        raise refusal(scenario.path, [f"{problem}; {limits}, so check that sample, the column and the unit"])
+    return Log(known * record.interval_s, values_c, record.interval_s)
+
+
+def lagged(values: Array, lag_s: float, step_s: float) -> Array:
+    """A first-order lag from zero, exact for values that run straight from each to the next."""
+    if not lag_s:
+        return values
+    from scipy.signal import lfilter  # Slow to import, and most runs do without it.
+
+    taken = -math.expm1(-step_s / lag_s)
+    newest = 1 - taken * lag_s / step_s
+    return np.asarray(lfilter([newest, taken - newest], [1.0, taken - 1], values))
+
+
+class ClockRoom:
+    """Its arrays have a value for each epoch of the run."""
+
+    def __init__(self, scenario: Scenario, name: str, room: Room, log: Log) -> None:
+        self._scenario, self._name, self._room, self._log = scenario, name, room, log
+        interval_s, left_s = scenario.site.interval_s, log.time_s[-1] - room.start_s
+        if (scenario.epochs - 1) * interval_s > left_s:
+            problem = (
+                f"clocks.{name}.room: {scenario.resolve(room.file)} has {max(left_s, 0):g} s after start_s, "
+                f"at {log.interval_s:g} s a sample, and the run lasts {scenario.truth.duration_s:g} s"
+            )
+            raise refusal(scenario.path, [f"{problem}; shorten the run, or check interval_s"])
+        # The room goes on between epochs.
+        self._steps = math.ceil(interval_s / log.interval_s)
+        self._step_s = interval_s / self._steps
+        self._start_c = float(np.interp(room.start_s, log.time_s, log.temperature_c))
+
+    def _change_c(self, lag_s: float) -> Array:
+        time_s = self._room.start_s + np.arange((self._scenario.epochs - 1) * self._steps + 1) * self._step_s
+        change_c = np.interp(time_s, self._log.time_s, self._log.temperature_c) - self._start_c
+        return lagged(change_c, lag_s, self._step_s)
+
+    def phase_s(self) -> Array:
+        change_c = self._change_c(self._room.lag_s)
+        frequency = change_c * (self._room.per_c + self._room.per_c2 * change_c)
+        # The trapezium rule, given that the first frequency is zero.
+        return np.asarray((np.cumsum(frequency) - frequency / 2)[:: self._steps] * self._step_s)
+
+    @cached_property
+    def reported_c(self) -> Array:
+        """NaN while the clock reports nothing."""
+        scenario, name, epochs = self._scenario, self._name, self._scenario.epochs
+        sensor = SENSORS.get(scenario.site.clocks[name].model or "", _IDEAL_SENSOR)
+        rng = stream(scenario.truth.seed, f"sensor {name}")
+        error_c = sensor.self_heating_c + rng.uniform(-_SENSOR_ERROR_C, _SENSOR_ERROR_C)
+        values_c = np.full(epochs, self._start_c + error_c)
+        if self._room.sensor:
+            values_c += self._change_c(self._room.sensor_lag_s)[:: self._steps]
+            values_c += SENSOR_NOISE_C * rng.standard_normal(epochs)
+        time_s = np.arange(epochs) * scenario.site.interval_s
+        for fault in (f for kind in SENSOR_FAULTS for f in scenario.faults(kind) if f.hits(name)):
+            during = (time_s >= fault.start_s) & (time_s < fault.end_s)
+            if fault.kind == "sensor_wild":
+                chance, side = stream(scenario.truth.seed, f"{fault.stream} {name}").random((epochs, 2)).T
+                # With every reading struck it is an offset, and keeps its sign.
+                signs = 1 if fault.share == 1 else np.where(side < 0.5, -1, 1)
+                values_c += (during & (chance < (fault.share or 0.0))) * signs * (fault.size_c or 0.0)
+            else:
+                values_c[during] = values_c[during.argmax()] if fault.kind == "sensor_stuck" else np.nan
+        return np.round(values_c / sensor.step_c) * sensor.step_c if sensor.step_c else values_c
