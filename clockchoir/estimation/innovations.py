@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from clockchoir import tuning
 
+_WINDOWS = tuple(enumerate(tuning.WINDOWS_EPOCHS))
 _SLOW_WINDOWS = slice(2, None)
 # Of a normal distribution.
 _MEDIAN_SIGMAS, _RMS_PER_MEAN_SIZE = 0.6745, 1.25
@@ -68,10 +69,11 @@ class InnovationWatch:
         if abs(sigmas) > tuning.GATE_SIGMAS:
             return self._reject(1 if sigmas > 0 else -1)
         self.rejected_run = self._same_side_run = 0
-        means = self._means
-        for index, window in enumerate(tuning.WINDOWS_EPOCHS):
-            means[index] = mean = means[index] + (sigmas - means[index]) / window
-            if abs(mean) > self._limits[index]:
+        means, limits = self._means, self._limits
+        for index, window in _WINDOWS:
+            mean = means[index]
+            means[index] = mean = mean + (sigmas - mean) / window
+            if abs(mean) > limits[index]:
                 return Finding(Verdict.DRIFT, 3 * window, abs(mean) * scale)
         self._accepted += 1
         if not self._accepted % tuning.WINDOWS_EPOCHS[0]:
@@ -84,7 +86,7 @@ class InnovationWatch:
         return any(abs(mean) > tuning.CORROBORATION * limit for mean, limit in pairs)
 
     def _learn_limits(self) -> None:
-        for index, window in enumerate(tuning.WINDOWS_EPOCHS):
+        for index, window in _WINDOWS:
             limit = self._limits[index]
             # Clipped, so that a fault on its way to the limit hardly raises it.
             seen = min(tuning.DRIFT_SIGMAS[index] * _RMS_PER_MEAN_SIZE * abs(self._means[index]), 3 * limit)

@@ -9,7 +9,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, with_config
 
-from clockchoir.protocol.modes import EnsembleMode, LinkState, NodeMode, ReceiverState
+from clockchoir.protocol.modes import NODE_ACQUIRING, EnsembleMode, LinkState, NodeMode, ReceiverState
 
 STALE_EPOCHS = 20
 """A message older than this is not used, and a sender silent for as long is gone."""
@@ -145,7 +145,7 @@ class Estimate(Message):
 
     @property
     def settled(self) -> bool:
-        return self.timescale is not None and self.mode is not NodeMode.ACQUIRING
+        return self.timescale is not None and self.mode is not NODE_ACQUIRING
 
 
 class Plan(_Part):

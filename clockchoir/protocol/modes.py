@@ -54,6 +54,11 @@ class ReceiverState(StrEnum):
     EXCLUDED = "excluded"
 
 
+# For code that runs in every epoch: Python 3.11 is several times slower to find a member through its enum.
+LINK_GOOD, LINK_SILENT = LinkState.GOOD, LinkState.SILENT
+NODE_WARMING_UP, NODE_ACQUIRING, NODE_TRACKING = NodeMode.WARMING_UP, NodeMode.ACQUIRING, NodeMode.TRACKING
+RECEIVER_GOOD, RECEIVER_EXCLUDED = ReceiverState.GOOD, ReceiverState.EXCLUDED
+
 _N, _E = NodeMode, EnsembleMode
 _SETBACKS = {_N.WARMING_UP, _N.EXCLUDED, _N.OUT_OF_SERVICE}
 NODE_TRANSITIONS: Mapping[NodeMode, set[NodeMode]] = {

@@ -16,6 +16,7 @@ class Alignment:
 
     def __init__(self, site: Site, name: str, epoch: int, journal: Journal) -> None:
         self._site, self._name, self._journal = site, name, journal
+        self._is_allowed = site.clocks[name].align_pps
         self._born_epoch = self._next_epoch = self._tried_epoch = epoch
         self._moved_epoch: int | None = None
         self._far_epochs = 0
@@ -33,7 +34,7 @@ class Alignment:
             )
         else:
             self._journal.clear("far")
-        if not self._site.clocks[self._name].align_pps or epoch < self._next_epoch:
+        if not self._is_allowed or epoch < self._next_epoch:
             return False
         if not self._has_reason(epoch, membership, broadcast, is_far):
             return False

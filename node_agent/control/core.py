@@ -53,6 +53,8 @@ class NodeCore:
         self.neighbours = Neighbours(graph, name)
         self.links = Links(graph, name, self.neighbours.by_name, journal, self.counts)
         self._receivers = ReceiverLinks(graph, name)
+        self._reads_receiver = any(link.to in site.receivers for link in graph.links_at[name])
+        self._has_gnss, self._fingerprint = bool(site.receivers), site.fingerprint
         self.membership = Membership(graph, self.neighbours.by_name, journal)
         self._correction = Correction()
         self.steering = Steering(site.clocks[name], site.interval_s, epoch)
@@ -96,7 +98,7 @@ class NodeCore:
 
     def command(self, wanted: float) -> float:
         """A clock restarts at zero, so one that witnesses GNSS time is never left there."""
-        return self.steering.command(wanted, never_zero=self.membership.settled and bool(self.site.receivers))
+        return self.steering.command(wanted, never_zero=self._has_gnss and self.membership.settled)
 
     def _wanted_steer(self, epoch: int, total: float) -> float:
         company, law = self.membership.company, self._law
@@ -121,7 +123,9 @@ class NodeCore:
         if not self.fitness.locked:
             readings = {}
         self.links.add(epoch, readings, at_epoch)
-        receivers = self._receivers.add(epoch, readings, at_epoch, self.parking_steer)
+        receivers = (
+            self._receivers.add(epoch, readings, at_epoch, self.parking_steer) if self._reads_receiver else {}
+        )
         for to in self._receivers.miswired() + self.links.miswired():
             self.fitness.found_miswired(to)
         align = self._alignment.is_due(epoch, membership, self._correction.broadcast)
@@ -134,7 +138,7 @@ class NodeCore:
             version=1,
             clock=self.name,
             epoch=epoch,
-            site=self.site.fingerprint,
+            site=self._fingerprint,
             era=self.era,
             mode=membership.mode,
             timescale=membership.timescale,
@@ -158,15 +162,17 @@ class NodeCore:
         return estimate
 
     def hear(self, estimate: Estimate, now_epoch: int) -> None:
-        if estimate.clock not in self.neighbours.by_name:
+        sender = estimate.clock
+        if sender not in self.neighbours.by_name:
             self.counts["foreign_messages"] += 1
-        elif self._senders.is_timely(estimate.clock, estimate.epoch, estimate.site, now_epoch):
+        elif self._senders.is_timely(sender, estimate.epoch, estimate.site, now_epoch):
             self.counts["duplicate_messages"] += not self.neighbours.hear(estimate)
 
     def hear_broadcast(self, broadcast: Broadcast, now_epoch: int) -> None:
         # A retained broadcast may be old and still stand.
-        stands = broadcast.epoch <= now_epoch < broadcast.plan.until_epoch
-        dated = now_epoch if stands else broadcast.epoch
+        dated = broadcast.epoch
+        if dated <= now_epoch < broadcast.plan.until_epoch:
+            dated = now_epoch
         if self._senders.is_timely("supervisor", dated, broadcast.site, now_epoch):
             self.counts["duplicate_messages"] += not self._correction.hear(broadcast)
 

@@ -1,5 +1,7 @@
 """The supervisor's total, as one node applies it."""
 
+from collections import deque
+
 from clockchoir.model import clamp
 from clockchoir.protocol.messages import MAX_FREQUENCY, Broadcast, Estimate
 
@@ -10,7 +12,7 @@ class Correction:
     def __init__(self) -> None:
         self.total = 0.0
         self.broadcast: Broadcast | None = None
-        self._pending: list[Broadcast] = []
+        self._pending: deque[Broadcast] = deque(maxlen=4)
 
     def restore(self, broadcast: Broadcast | None, total: float) -> None:
         self.broadcast, self.total = broadcast, total
@@ -20,14 +22,14 @@ class Correction:
         newest = self._pending[-1] if self._pending else self.broadcast
         if newest and broadcast.epoch <= newest.epoch:
             return False
-        self._pending = [*self._pending[-3:], broadcast]
+        self._pending.append(broadcast)
         return True
 
     def take_up(self, epoch: int) -> bool:
         """Moves on to the broadcast for that epoch. True if it is the first."""
         had_none = self.broadcast is None
         while self._pending and self._pending[0].epoch <= epoch:
-            self.broadcast = self._pending.pop(0)
+            self.broadcast = self._pending.popleft()
         return had_none and self.broadcast is not None
 
     def is_for(self, timescale: int | None) -> bool:

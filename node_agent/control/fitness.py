@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from clockchoir import tuning
 from clockchoir.protocol.journal import Journal
-from clockchoir.protocol.modes import NodeMode
+from clockchoir.protocol.modes import NODE_WARMING_UP, NodeMode
 from clockchoir.site.tables import Site
 
 
@@ -84,4 +84,4 @@ class Fitness:
         return None
 
     def may_steer(self, mode: NodeMode) -> bool:
-        return self.locked and mode is not NodeMode.WARMING_UP
+        return self.locked and mode is not NODE_WARMING_UP

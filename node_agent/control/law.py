@@ -86,8 +86,9 @@ class SyncLaw:
         self._couple(epoch, partners)
         own, hold = self._base, self.hold
         for view in partners:
-            if self._flows[view.name].used_epoch != view.theirs.epoch:
-                hold += self._exchange(self._flows[view.name], view, epoch)
+            flow = self._flows[view.name]
+            if flow.used_epoch != view.theirs.epoch:
+                hold += self._exchange(flow, view, epoch)
         for flow in self._flows.values():
             own += flow.share * flow.total
         excess = own + correction - clamp(own + correction, self._limit)
@@ -97,11 +98,13 @@ class SyncLaw:
         return Pull(own - excess, abs(sum(view.offset_s for view in partners)) if excess else 0.0)
 
     def _couple(self, epoch: int, partners: Sequence[View]) -> None:
-        names, latest = {view.name for view in partners}, self.reset_epoch
+        names, latest = set(), self.reset_epoch
+        for view in partners:
+            names.add(view.name)
+            if (theirs := view.theirs.reset_epoch) > latest:
+                latest = max(latest, min(theirs, epoch))
         if self._has_stranded_flow(names):
             latest = epoch
-        for view in partners:
-            latest = max(latest, min(view.theirs.reset_epoch, epoch))
         if latest != self.reset_epoch:
             self.restart(latest, self.hold)
         self._coupled = names
@@ -112,7 +115,7 @@ class SyncLaw:
     def _exchange(self, flow: _Flow, view: View, epoch: int) -> float:
         """Adds the link's term to its flow, and returns its term for `hold`."""
         mine, theirs = view.mine, view.theirs
-        flow.used_epoch = theirs.epoch
+        flow.used_epoch = used_epoch = theirs.epoch
         # Both ends decide from the same two messages, as nothing reconciles a one-sided term of `hold`.
         if (
             mine.timescale != theirs.timescale
@@ -120,7 +123,7 @@ class SyncLaw:
         ):
             return 0.0
         # A late message counts for less, which keeps the loop stable under any delay.
-        weight = 1 / (1 + epoch - theirs.epoch)
+        weight = 1 / (1 + epoch - used_epoch)
         flow.total -= weight * clamp(view.flow_mismatch / 2, self._slew)
         frequency = view.free_frequency + theirs.steer - mine.steer
         phase_term = self._phase_gain * clamp(view.offset_s, self._offset_limit_s)

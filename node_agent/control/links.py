@@ -7,11 +7,12 @@ the epoch of the reading, so readings wait here for a late message.
 import math
 from collections import Counter, deque
 from collections.abc import Container, Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from clockchoir import tuning
 from clockchoir.estimation.filters import PhaseFilter, edge_model
-from clockchoir.estimation.innovations import InnovationWatch, Verdict
+from clockchoir.estimation.innovations import ACCEPTED, InnovationWatch, Verdict
 from clockchoir.model import clamp
 from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.messages import (
@@ -22,7 +23,7 @@ from clockchoir.protocol.messages import (
     Estimate,
     ReceiverReading,
 )
-from clockchoir.protocol.modes import LinkState, NodeMode
+from clockchoir.protocol.modes import LINK_GOOD, LINK_SILENT, NODE_WARMING_UP, LinkState
 from clockchoir.site.graph import Graph
 from clockchoir.site.links import Link
 from node_agent.control.miswiring import SignCheck
@@ -46,7 +47,8 @@ class Reading(NamedTuple):
     cycles: Cycles | None = None
 
 
-class _Waiting(NamedTuple):
+@dataclass(slots=True)
+class _Waiting:
     epoch: int
     readings: Mapping[str, Reading]
     own: Steered
@@ -86,16 +88,18 @@ class _Link:
     @property
     def takes_nearest_cycle(self) -> bool:
         """Until it is in use. One that was in use first lets its clocks slew back to where they were."""
+        if self.trust is LINK_GOOD:
+            return False
         view = self.neighbour.view
         is_returning = self.has_cycle and not (view and view.mine.settled and view.theirs.settled)
-        return self.trust is not LinkState.GOOD and not is_returning
+        return not is_returning
 
     def state(self, epoch: int) -> LinkState:
         if self.sign.wrong:
             return LinkState.WRONG_SIGN
         is_learning = self.readings < tuning.READY_READINGS and self.trust is not LinkState.JUMPED
         if is_learning or epoch - self.read_epoch > STALE_EPOCHS:
-            return LinkState.SILENT
+            return LINK_SILENT
         return self.trust
 
 
@@ -149,6 +153,8 @@ class Links:
                 link.learnt_s = 0.0
 
     def add(self, epoch: int, readings: Mapping[str, Reading], own: Steered) -> None:
+        if not self.by_name:
+            return
         self._waiting.append(_Waiting(epoch, readings, own))
         while self._waiting:
             first = self._waiting[0]
@@ -164,26 +170,29 @@ class Links:
         for to, link in self.by_name.items():
             if link.era is None:
                 continue
-            if link.trust is not LinkState.GOOD:
+            if link.trust is not LINK_GOOD:
                 self._confirm(link, epoch, own_settled, fellows)
             elif link.jumps and epoch - link.jump_epoch >= tuning.REPEAT_EPOCHS:
                 link.jumps = 0
                 self._journal.clear(f"jumps {link.label}")
             phase_s, frequency = self._filter.state[2 * link.index : 2 * link.index + 2]
+            offset_s = clamp(link.offset_s, MAX_SECONDS)
+            free_offset_s = clamp(phase_s + frequency * ahead_s, MAX_SECONDS)
+            free_frequency = clamp(frequency, MAX_FREQUENCY)
             edges[to] = Edge(
-                state=link.state(epoch),
-                offset_s=clamp(link.offset_s, MAX_SECONDS),
-                free_offset_s=clamp(phase_s + frequency * ahead_s, MAX_SECONDS),
-                free_frequency=clamp(frequency, MAX_FREQUENCY),
-                era=link.era,
-                learnt_s=link.learnt_s,
-                noise_ratio=link.watch.noise_ratio,
+                link.state(epoch),
+                offset_s,
+                free_offset_s,
+                free_frequency,
+                link.era,
+                link.learnt_s,
+                link.watch.noise_ratio,
             )
         return edges
 
     def _filter_epoch(self, waiting: _Waiting) -> None:
         epoch = waiting.epoch
-        if self._epoch is not None and epoch > self._epoch and self.by_name:
+        if self._epoch is not None and epoch > self._epoch:
             self._filter.coast(epoch - self._epoch)
         self._filter.step([self._free_reading(to, link, waiting) for to, link in self.by_name.items()])
         self._epoch = epoch + 1
@@ -195,12 +204,13 @@ class Links:
         if told is None:
             return None
         their_steered_s, theirs = told
-        if theirs.mode is NodeMode.WARMING_UP:
+        if theirs.mode is NODE_WARMING_UP:
             # An unlocked clock comes back at another frequency.
             link.era, link.readings, link.learnt_s = None, 0, 0.0
             return None
         index, state = link.index, self._filter.state
-        steers, relative_steer = (theirs.steer, waiting.own.steer), theirs.steer - waiting.own.steer
+        steers = theirs.steer, waiting.own.steer
+        relative_steer = steers[0] - steers[1]
         is_slewing = link.is_real and self._allow_for_steering(
             index, math.dist(steers, link.steers), relative_steer + state[2 * index + 1]
         )
@@ -237,8 +247,10 @@ class Links:
 
     def _counted_turns(self, link: _Link, reading: Reading, relative_steer: float, epoch: int) -> int | None:
         """The cycles to add to a DMTD's reading by its reader's count; None if the prediction is better."""
+        if not link.cycle_s:
+            return None
         sigma_s = math.sqrt(self._filter.variance(link.index))
-        if not link.cycle_s or tuning.GATE_SIGMAS * sigma_s < link.cycle_s / 2:
+        if tuning.GATE_SIGMAS * sigma_s < link.cycle_s / 2:
             return None
         moved_s = (relative_steer + self._filter.state[2 * link.index + 1]) * link.between_readings_s
         now, before = reading.cycles, link.cycles
@@ -247,7 +259,7 @@ class Links:
         is_lost = (
             epoch - link.read_epoch > STALE_EPOCHS and tuning.LOST_CYCLE_SIGMAS * sigma_s > link.cycle_s / 2
         )
-        if is_lost and link.trust is LinkState.GOOD:
+        if is_lost and link.trust is LINK_GOOD:
             # A wrong guess would put a twist in a ring.
             link.trust, link.has_cycle, link.agreeing_epochs = LinkState.UNCONFIRMED, True, 0
         return None
@@ -273,8 +285,9 @@ class Links:
 
     def _believe(self, link: _Link, theirs: Estimate, free_s: float, epoch: int) -> bool:
         innovation_s = free_s - self._filter.state[2 * link.index]
-        verdict = link.watch.judge(innovation_s / math.sqrt(self._filter.variance(link.index))).verdict
-        if verdict is Verdict.ACCEPT:
+        finding = link.watch.judge(innovation_s / math.sqrt(self._filter.variance(link.index)))
+        verdict = finding.verdict
+        if finding is ACCEPTED:
             view = link.neighbour.view
             is_suspected = view is not None and (view.mine.jumped_links or view.theirs.jumped_links)
             if not (is_suspected and link.watch.corroborates()):
@@ -285,7 +298,7 @@ class Links:
             if link.watch.rejected_run == 1:
                 link.first_miss_s = innovation_s
             return False
-        if link.trust is LinkState.GOOD:
+        if link.trust is LINK_GOOD:
             self._jump(
                 link, epoch, f"by {innovation_s * 1e9:+.1f} ns" if verdict is Verdict.STEP else "in frequency"
             )
@@ -307,7 +320,7 @@ class Links:
     def _confirm(self, link: _Link, epoch: int, own_settled: bool, fellows: Container[str]) -> None:
         """A link may pull on a settled clock only after it has shown the two together."""
         theirs = link.neighbour.newest
-        if theirs is None or link.state(epoch) is LinkState.SILENT:
+        if theirs is None or link.state(epoch) is LINK_SILENT:
             return
         if link.trust is LinkState.JUMPED:
             # While both still vote, give the clock's other links time to show whether it is to blame.
@@ -326,7 +339,7 @@ class Links:
         link.agreeing_epochs = link.agreeing_epochs + 1 if abs(link.offset_s) < link.agreement_s else 0
         forming = not (own_settled or theirs.settled or link.closes_loop)
         if forming or link.agreeing_epochs >= tuning.AGREEMENT_EPOCHS:
-            link.trust = LinkState.GOOD
+            link.trust = LINK_GOOD
 
 
 class ReceiverLinks:
@@ -350,7 +363,7 @@ class ReceiverLinks:
                 sign.add(epoch, reading.offset_s, reading.age_s * own.steer - own.phase_s)
                 # Over the reading's age the clock ran off GNSS by its steer beyond the long-term one.
                 offset_s = reading.offset_s - reading.age_s * (own.steer - long_term_steer)
-                forwarded[to] = ReceiverReading(offset_s=offset_s, free_offset_s=offset_s + own.phase_s)
+                forwarded[to] = ReceiverReading(offset_s, offset_s + own.phase_s)
         return forwarded
 
     def miswired(self) -> list[str]:

@@ -8,17 +8,27 @@ meanwhile: then those that had it take it up again, and meet at their mean as fo
 """
 
 from collections.abc import Container, Mapping, Sequence
+from dataclasses import dataclass
 from enum import Enum, auto
-from typing import NamedTuple
 
 from clockchoir import tuning
 from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.messages import MAX_DEPTH, STALE_EPOCHS, Broadcast, timescale_of
-from clockchoir.protocol.modes import NODE_TRANSITIONS, EnsembleMode, LinkState, Machine, NodeMode
+from clockchoir.protocol.modes import (
+    LINK_GOOD,
+    LINK_SILENT,
+    NODE_TRACKING,
+    NODE_TRANSITIONS,
+    EnsembleMode,
+    LinkState,
+    Machine,
+    NodeMode,
+)
 from clockchoir.site.graph import Graph
 from node_agent.control.neighbour import Disagreements, Neighbour, View
 
 _USABLE = (LinkState.GOOD, LinkState.UNCONFIRMED)
+_IDLE = (NodeMode.WARMING_UP, NodeMode.OUT_OF_SERVICE)
 
 
 class Role(Enum):
@@ -38,7 +48,12 @@ class Role(Enum):
     """Settled, and voting."""
 
 
-class Company(NamedTuple):
+_MEMBER, _FOUNDER = Role.MEMBER, Role.FOUNDER
+_VOTING, _SETTLED = (Role.MEMBER, Role.FOUNDER), (Role.MEMBER, Role.FOLLOWER)
+
+
+@dataclass(slots=True)
+class Company:
     """What a node's neighbours are to it, in one epoch."""
 
     leader: View | None = None
@@ -50,9 +65,8 @@ class Company(NamedTuple):
     too_far: str | None = None
 
 
-class _Peer(NamedTuple):
-    view: View
-    timescale: int | None
+_Peer = tuple[View, int | None]
+"""A neighbour, and the timescale that it keeps."""
 
 
 class Membership:
@@ -61,6 +75,7 @@ class Membership:
     def __init__(self, graph: Graph, neighbours: Mapping[str, Neighbour], journal: Journal) -> None:
         self._site, self._neighbours, self._journal = graph.site, neighbours, journal
         self._tolerances, self._sole_founder = graph.tolerances, graph.sole_founder
+        self._max_slew_offset_s = graph.site.sync.max_slew_offset_s
         self._by_pulse = graph.pulse_neighbours[journal.source]
         self._is_awaited = False
         """It is the sole founder, and no other clock has reached its time yet."""
@@ -82,11 +97,11 @@ class Membership:
 
     @property
     def votes(self) -> bool:
-        return self.role is Role.MEMBER or self.role is Role.FOUNDER
+        return self.role in _VOTING
 
     @property
     def settled(self) -> bool:
-        return self.role is Role.MEMBER or self.role is Role.FOLLOWER
+        return self.role in _SETTLED
 
     def leave(self, mode: NodeMode, reason: str) -> None:
         self.role = Role.EXCLUDED if mode is NodeMode.EXCLUDED else Role.WAITING
@@ -108,7 +123,7 @@ class Membership:
 
     def update(self, epoch: int, views: Mapping[str, View], broadcast: Broadcast | None) -> None:
         """For an epoch in which the clock is fit."""
-        if self.machine.mode in (NodeMode.WARMING_UP, NodeMode.OUT_OF_SERVICE):
+        if self.machine.mode in _IDLE:
             self.machine.go(NodeMode.ACQUIRING, "looking for neighbours")
         detached = broadcast.detached if broadcast else {}
         self._favoured = broadcast.timescale if broadcast else None
@@ -121,13 +136,13 @@ class Membership:
         for name, view in views.items():
             if self._is_too_far(view):
                 too_far = name
-            elif view.state is not LinkState.SILENT:
-                peers.append(_Peer(view, timescale_of(view.theirs, detached)))
+            elif view.state is not LINK_SILENT:
+                peers.append((view, timescale_of(view.theirs, detached)))
         if self.votes:
             self._as_voter(epoch, peers, too_far, broadcast)
         if not self.votes:
             self.company = Company(too_far=too_far)
-            usable = [peer for peer in peers if peer.view.state in _USABLE]
+            usable = [(view, timescale) for view, timescale in peers if view.state in _USABLE]
             leader = self._as_outsider(epoch, usable, broadcast)
             if self.timescale is None:
                 self.depth = self._links_to_settled()
@@ -139,7 +154,7 @@ class Membership:
         return any(view.theirs.timescale == timescale and self._is_too_far(view) for view in views)
 
     def _is_too_far(self, view: View) -> bool:
-        return view.state in _USABLE and abs(view.offset_s) > self._site.sync.max_slew_offset_s
+        return view.state in _USABLE and abs(view.offset_s) > self._max_slew_offset_s
 
     def _rank(self, timescale: int) -> tuple[bool, int]:
         """Lower is better: the one that the supervisor keeps on GNSS, then the oldest."""
@@ -149,12 +164,12 @@ class Membership:
         self, epoch: int, peers: list[_Peer], too_far: str | None, broadcast: Broadcast | None
     ) -> None:
         assert self.timescale is not None
-        is_founder = self.role is Role.FOUNDER
+        is_founder = self.role is _FOUNDER
         partners, jumped, fellows, in_touch = [], [], [], False
         for view, timescale in peers:
             if timescale == self.timescale:
                 fellows.append(view.name)
-                if view.state is LinkState.GOOD:
+                if view.state is LINK_GOOD:
                     in_touch = True
                     if view.theirs.depth == 0:
                         partners.append(view)
@@ -177,7 +192,7 @@ class Membership:
         elif is_founder and not partners and any(v.theirs.settled and v.state in _USABLE for v, _ in peers):
             self.leave(NodeMode.ACQUIRING, "its neighbours settled without it")
         elif not is_founder or self._has_come_to_rest():
-            self.role = Role.MEMBER
+            self.role = _MEMBER
             if self._neighbours:
                 self._is_awaited &= not in_touch
                 is_checked = in_touch or (self._is_awaited and any(t is None for _, t in peers))
@@ -186,7 +201,7 @@ class Membership:
             else:
                 is_checked = epoch < self.joined_epoch + tuning.SETTLE_EPOCHS // 2
             if is_checked:
-                self._claim(NodeMode.TRACKING, "keeping the ensemble's time")
+                self._claim(NODE_TRACKING, "keeping the ensemble's time")
             else:
                 self.machine.go(NodeMode.HOLDOVER, self._isolation())
 
@@ -250,7 +265,7 @@ class Membership:
 
     def _preference(self, view: View) -> tuple[bool, int, bool]:
         """Lower is better. Across a DMTD a newcomer may end whole cycles from its leader."""
-        return view.name not in self._by_pulse, view.theirs.depth, view.state is not LinkState.GOOD
+        return view.name not in self._by_pulse, view.theirs.depth, view.state is not LINK_GOOD
 
     def _may_found(self, peers: list[_Peer]) -> bool:
         """For a clock that has nobody to follow. Joining other founders counts too."""
@@ -288,13 +303,13 @@ class Membership:
     def _follow(self, epoch: int, leader: View, timescale: int) -> View | None:
         """Returns the leader for as long as it needs one."""
         self._waited_epochs = 1
-        if self.role is Role.FOLLOWER and (self.timescale != timescale or leader.state is not LinkState.GOOD):
+        if self.role is Role.FOLLOWER and (self.timescale != timescale or leader.state is not LINK_GOOD):
             self.leave(NodeMode.ACQUIRING, f"it lost step with {leader.name}")
         if self.role is not Role.FOLLOWER:
             self.role = Role.NEWCOMER
             if self.mode is not NodeMode.EXCLUDED:
                 self.machine.go(NodeMode.ACQUIRING, f"slewing to {leader.name}")
-            close = leader.state is LinkState.GOOD and abs(leader.offset_s) < 2 * self._tolerances.agreement_s
+            close = leader.state is LINK_GOOD and abs(leader.offset_s) < 2 * self._tolerances.agreement_s
             self._close_epochs = self._close_epochs + 1 if close else 0
             if self._close_epochs < tuning.AGREEMENT_EPOCHS:
                 return leader
@@ -306,7 +321,7 @@ class Membership:
         if self.depth > 1 or leader.learnt_s < self._probation_s(age_epochs, leader.name):
             return leader
         self.role, self.depth = Role.MEMBER, 0
-        self._claim(NodeMode.TRACKING, "keeping the ensemble's time")
+        self._claim(NODE_TRACKING, "keeping the ensemble's time")
         return None
 
     def _probation_s(self, age_epochs: int, leader: str) -> float:
@@ -321,7 +336,7 @@ class Membership:
             return f"{self.company.too_far} is too far away to slew to"
         causes = []
         for name, neighbour in list(self._neighbours.items())[:8]:
-            if (view := neighbour.view) and view.state is not LinkState.GOOD:
+            if (view := neighbour.view) and view.state is not LINK_GOOD:
                 causes.append(f"the link to {name} is {view.state}")
             else:
                 causes.append(f"{name} is {view.theirs.mode if view else 'not heard'}")

@@ -3,18 +3,11 @@
 import math
 from collections import deque
 from collections.abc import Iterable
-from typing import NamedTuple
 
 from clockchoir import tuning
 from clockchoir.model import wrap
 from clockchoir.protocol.messages import STALE_EPOCHS
 from node_agent.control.neighbour import View
-
-
-class _Point(NamedTuple):
-    epoch: int
-    reading_s: float
-    steered_s: float
 
 
 class SignCheck:
@@ -30,7 +23,8 @@ class SignCheck:
         self._cycle_s = None if is_blurred else cycle_s
         self._counted_cycle_s = cycle_s if is_blurred else None
         self._run: int | None = None
-        self._history: deque[_Point] = deque(maxlen=2 * lag_epochs + 1)
+        self._history: deque[tuple[int, float, float]] = deque(maxlen=2 * lag_epochs + 1)
+        """Of (epoch, reading_s, steered_s)."""
         self._votes = 0
 
     def forget(self) -> None:
@@ -46,19 +40,20 @@ class SignCheck:
             if run is None or run != self._run:
                 history.clear()
             self._run, reading_s = run, reading_s + turns * self._counted_cycle_s
-        if history and epoch - history[-1].epoch > STALE_EPOCHS:
+        if history and epoch - history[-1][0] > STALE_EPOCHS:
             # A clock may have stepped in the gap, and be slewing back now.
             history.clear()
-        history.append(_Point(epoch, reading_s, steered_s))
+        history.append((epoch, reading_s, steered_s))
         if len(history) <= 2 * self._lag:
             return
-        first, middle = history[0], history[self._lag]
+        first_epoch, first_reading_s, first_steered_s = history[0]
+        middle_epoch, middle_reading_s, middle_steered_s = history[self._lag]
         # Slopes, so that a missed reading leaves the test valid.
-        stretch = (epoch - middle.epoch) / (middle.epoch - first.epoch)
-        expected_s = steered_s - middle.steered_s - stretch * (middle.steered_s - first.steered_s)
+        stretch = (epoch - middle_epoch) / (middle_epoch - first_epoch)
+        expected_s = steered_s - middle_steered_s - stretch * (middle_steered_s - first_steered_s)
         if abs(expected_s) < self._threshold_s or (self._cycle_s and stretch != 1):
             return
-        seen_s = reading_s - middle.reading_s - stretch * (middle.reading_s - first.reading_s)
+        seen_s = reading_s - middle_reading_s - stretch * (middle_reading_s - first_reading_s)
         if_right_s, if_wrong_s = seen_s - expected_s, seen_s + expected_s
         tolerance_s = tuning.SIGN_TOLERANCE * abs(expected_s)
         if self._cycle_s:

@@ -5,7 +5,7 @@ import math
 from clockchoir import tuning
 from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.messages import STALE_EPOCHS, Estimate
-from clockchoir.protocol.modes import LinkState
+from clockchoir.protocol.modes import LINK_GOOD, LINK_SILENT, LinkState
 from clockchoir.protocol.senders import is_twin
 from clockchoir.site.graph import Graph
 
@@ -22,28 +22,31 @@ class View:
 
     def __init__(self, mine: Estimate, theirs: Estimate) -> None:
         self.mine, self.theirs, self.name = mine, theirs, theirs.clock
-        self.state = LinkState.SILENT
-        self.offset_s = self.free_frequency = self.learnt_s = 0.0
-        out, back = mine.edges.get(theirs.clock), theirs.edges.get(mine.clock)
-        if out and (out.era != theirs.era or out.state is LinkState.SILENT):
+        out, back = mine.edges.get(self.name), theirs.edges.get(mine.clock)
+        if out and (out.era != theirs.era or out.state is LINK_SILENT):
             out = None
-        if back and (back.era != mine.era or back.state is LinkState.SILENT):
+        if back and (back.era != mine.era or back.state is LINK_SILENT):
             back = None
         if out and back and out.state is not back.state:
             if _BEST_FIRST.index(out.state) < _BEST_FIRST.index(back.state):
                 back = None
             else:
                 out = None
-        elif out and back and out.state is not LinkState.GOOD:
+        elif out and back and out.state is not LINK_GOOD:
             # Until confirmed, two DMTDs may be a cycle apart, and their mean would be neither.
             out, back = (out, None) if mine.clock < theirs.clock else (None, back)
-        share = 0.5 if out and back else 1.0
-        for edge, factor in ((out, share), (back, -share)):
-            if edge:
-                self.state, self.learnt_s = edge.state, max(self.learnt_s, edge.learnt_s)
-                self.offset_s += factor * edge.free_offset_s
-                self.free_frequency += factor * edge.free_frequency
-        self.offset_s += theirs.steered_s - mine.steered_s
+        if out and back:
+            self.state, self.learnt_s = out.state, max(out.learnt_s, back.learnt_s)
+            free_offset_s = (out.free_offset_s - back.free_offset_s) / 2
+            self.free_frequency = (out.free_frequency - back.free_frequency) / 2
+        elif edge := out or back:
+            sign = 1.0 if out else -1.0
+            self.state, self.learnt_s = edge.state, edge.learnt_s
+            free_offset_s, self.free_frequency = sign * edge.free_offset_s, sign * edge.free_frequency
+        else:
+            self.state = LINK_SILENT
+            free_offset_s = self.free_frequency = self.learnt_s = 0.0
+        self.offset_s = free_offset_s + (theirs.steered_s - mine.steered_s)
 
     @property
     def flow_mismatch(self) -> float:
@@ -64,31 +67,34 @@ class Neighbour:
 
     def hear(self, estimate: Estimate) -> bool:
         """False for a duplicate, and for a second agent under this name."""
-        newest = self.newest
-        if newest and is_twin(estimate, newest):
-            return False
+        newest, heard, epoch = self.newest, self._heard, estimate.epoch
         if newest and estimate.era != newest.era:
-            self._heard.clear()
-        if estimate.epoch in self._heard:
+            if is_twin(estimate, newest):
+                return False
+            heard.clear()
+        if epoch in heard:
             return False
-        self._heard[estimate.epoch] = estimate
-        if len(self._heard) > 2 * STALE_EPOCHS:
-            del self._heard[next(iter(self._heard))]
-        if not newest or estimate.epoch > newest.epoch:
+        heard[epoch] = estimate
+        if len(heard) > 2 * STALE_EPOCHS:
+            del heard[next(iter(heard))]
+        if not newest or epoch > newest.epoch:
             self.newest = estimate
         return True
 
-    def look(self, epoch: int, own: dict[int, Estimate]) -> None:
+    def look(self, epoch: int, own: dict[int, Estimate]) -> View | None:
         """Finds the latest epoch for which both estimates are at hand."""
-        oldest = epoch - STALE_EPOCHS
-        if self.view and self.view.theirs.epoch < oldest:
+        known = epoch - STALE_EPOCHS - 1
+        if self.view and (viewed := self.view.theirs.epoch) > known:
+            known = viewed
+        else:
             self.view = None
         if self.newest:
-            known = self.view.theirs.epoch if self.view else oldest - 1
-            for past in range(min(epoch, self.newest.epoch), known, -1):
-                if past in self._heard and past in own:
-                    self.view = View(own[past], self._heard[past])
-                    return
+            past = epoch
+            while past > known and not (past in self._heard and past in own):
+                past -= 1
+            if past > known:
+                self.view = View(own[past], self._heard[past])
+        return self.view
 
     def steering_at(self, epoch: int, interval_s: float) -> tuple[float, Estimate] | None:
         """The phase that its steering had added by then; the next message tells it too."""
@@ -127,9 +133,11 @@ class Neighbours:
             del self._told[next(iter(self._told))]
 
     def look(self, epoch: int) -> dict[str, View]:
-        for neighbour in self.by_name.values():
-            neighbour.look(epoch, self._told)
-        return {name: neighbour.view for name, neighbour in self.by_name.items() if neighbour.view}
+        views = {}
+        for name, neighbour in self.by_name.items():
+            if view := neighbour.look(epoch, self._told):
+                views[name] = view
+        return views
 
     def forget(self) -> None:
         """What this clock has told them no longer holds."""
@@ -146,7 +154,7 @@ class Disagreements:
         self._apart_epochs: dict[str, int] = {}
 
     def review(self, view: View, settled: bool, has_partners: bool) -> None:
-        if view.state is LinkState.GOOD or abs(view.offset_s) < self._agreement_s / 2:
+        if view.state is LINK_GOOD or abs(view.offset_s) < self._agreement_s / 2:
             if self._apart_epochs.pop(view.name, 0):
                 self._journal.clear(f"apart {view.name}")
             return

@@ -1,13 +1,14 @@
 """What has been asked of the clock, and what its steering has done so far."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from clockchoir.model import clamp
 from clockchoir.site.tables import Clock
 
 
-class Steered(NamedTuple):
+@dataclass(slots=True)
+class Steered:
     phase_s: float
     """All that steering has added."""
     steer: float
