@@ -6,7 +6,7 @@ begins, steers, acknowledges and polls. A supervisor listens before it speaks.
 
 import gc
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 import numpy as np
@@ -76,7 +76,7 @@ class _Station:
         self.power_cuts = [fault for fault in scenario.faults("clock_power_cycle") if fault.hits(name)]
         self.warm_up_s = scenario.warm_up_s(name)
         self.reported_c: Array | None = None
-        self.links: list[tuple[int, str, _Station | None, float, int]] = []
+        self.links: list[tuple[int, str, _Station | None, float, int, bool]] = []
         self.runs: dict[str, tuple[int, int]] = {}
         """For each DMTD, the first and last epoch of its latest unbroken run of readings."""
 
@@ -127,7 +127,9 @@ class CoresEngine:
             station.reported_c = self._world.reported_c(name)
         for index, link in enumerate(site.links):
             other, sign = self.stations.get(link.to), -1 if scenario.link(link).swapped else 1
-            self.stations[link.at].links.append((index, link.to, other, link.cycle_s or 1.0, sign))
+            self.stations[link.at].links.append(
+                (index, link.to, other, link.cycle_s or 1.0, sign, bool(link.dmtd))
+            )
         self._network = Network(scenario, self._deliver)
         self._outliers = [(f, stream(scenario.truth.seed, f.stream)) for f in scenario.faults("outliers")]
         self.supervisor: SupervisorCore | None = None
@@ -248,7 +250,8 @@ class CoresEngine:
             if (core := station.core) and not station.is_stalled:
                 readings = self._read(station, links_s) if station.is_on else {}
                 estimate, align = core.finish(epoch, readings)
-                aligning += [station] * align
+                if align:
+                    aligning.append(station)
                 network.send(station.name, station.listeners, estimate)
                 if self.on_estimate:
                     self.on_estimate(core, estimate, readings)
@@ -290,17 +293,17 @@ class CoresEngine:
             # None of it, all of it or a part, each as likely.
             share = 1.0 if wholly else min(1.0, max(0.0, self._waking.uniform(-1, 2)))
             for parcel in backlog.take(share):
-                self._hand_over(name, parcel)
+                self._hand_over([name], parcel)
             if share == 1:
                 del self._backlogs[name]
 
     def _read(self, station: _Station, links_s: list[float]) -> dict[str, Reading]:
         readings = {}
-        for index, to, other, cycle_s, sign in station.links:
+        for index, to, other, cycle_s, sign, is_dmtd in station.links:
             if not math.isnan(links_s[index]) and (other is None or other.is_on):
                 offset_s = links_s[index] + (other.steered_s if other else 0.0) - station.steered_s
                 cycles = None
-                if self.site.links[index].dmtd:
+                if is_dmtd:
                     # Its reader sees every beat between two epochs, and so counts the cycles that pass.
                     first, last = station.runs.get(to, (self.epoch, self.epoch))
                     first = first if self.epoch - last <= 1 else self.epoch
@@ -309,18 +312,26 @@ class CoresEngine:
                 readings[to] = Reading(wrap(sign * offset_s, cycle_s), 0.0, cycles)
         return readings
 
-    def _deliver(self, listener: str, parcel: Parcel) -> None:
-        if listener in self._backlogs:
-            self._backlogs[listener].add(parcel)
+    def _deliver(self, listeners: Iterable[str], parcel: Parcel) -> None:
+        if self._backlogs:
+            for listener in listeners:
+                if listener in self._backlogs:
+                    self._backlogs[listener].add(parcel)
+                else:
+                    self._hand_over([listener], parcel)
         else:
-            self._hand_over(listener, parcel)
+            self._hand_over(listeners, parcel)
 
-    def _hand_over(self, listener: str, parcel: Parcel) -> None:
-        if isinstance(parcel, Broadcast):
-            if node := self.stations[listener].core:
-                node.hear_broadcast(parcel, self.epoch)
-        elif core := (self.supervisor if listener == "supervisor" else self.stations[listener].core):
-            core.hear(parcel, self.epoch)
+    def _hand_over(self, listeners: Iterable[str], parcel: Parcel) -> None:
+        # A failing `isinstance` is slow on a pydantic model.
+        if type(parcel) is Estimate:
+            for listener in listeners:
+                if core := (self.supervisor if listener == "supervisor" else self.stations[listener].core):
+                    core.hear(parcel, self.epoch)
+        elif isinstance(parcel, Broadcast):
+            for listener in listeners:
+                if node := self.stations[listener].core:
+                    node.hear_broadcast(parcel, self.epoch)
 
     def _start_or_stop(self, time_s: float) -> None:
         era = round(time_s * 1000)

@@ -37,7 +37,7 @@ class Backlog:
 
 
 class Network:
-    def __init__(self, scenario: Scenario, deliver: Callable[[str, Parcel], None]) -> None:
+    def __init__(self, scenario: Scenario, deliver: Callable[[Iterable[str], Parcel], None]) -> None:
         self._deliver = deliver
         faults = scenario.faults("message_loss", "message_delay", "message_duplicates", "broker_outage")
         self._faults = [
@@ -53,16 +53,17 @@ class Network:
         if self._faults:
             self._active = [pair for pair in self._faults if pair[0].is_active(now_s)]
             while self._under_way and self._under_way[0][0] <= now_s:
-                self._deliver(*heapq.heappop(self._under_way)[2:])
+                _, _, listener, parcel = heapq.heappop(self._under_way)
+                self._deliver([listener], parcel)
 
     def is_connected(self, name: str) -> bool:
         return not any(fault.kind == "broker_outage" and fault.hits(name) for fault, _ in self._active)
 
     def send(self, sender: str, listeners: Iterable[str], parcel: Parcel) -> None:
+        if not self._active:
+            self._deliver(listeners, parcel)
+            return
         for listener in listeners:
-            if not self._active:
-                self._deliver(listener, parcel)
-                continue
             for delay_s in self._delays_s(sender, listener):
                 heapq.heappush(self._under_way, (self._now_s + delay_s, next(self._order), listener, parcel))
 
