@@ -59,7 +59,7 @@ class SupervisorCore:
 
         passage = continuity.advance(epoch, turn) if gnss.filter else Passage(Move(epoch))
         change = roster.applied.change_to(planner.plan.total_at(epoch)) if planner.is_in_charge else 0.0
-        passage = passage._replace(move=known_move(self.site, passage.move, change))
+        passage.move = known_move(self.site, passage.move, change)
         update = gnss.update(passage, gnss.gather(roster), continuity.count_witnesses)
         if update.is_fresh or not gnss.filter:
             continuity.start_over(epoch)

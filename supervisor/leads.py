@@ -17,19 +17,19 @@ class Lead(NamedTuple):
 
     def at(self, epoch: int, interval_s: float) -> Self:
         elapsed_s = (epoch - self.epoch) * interval_s
-        return self._replace(
-            epoch=epoch,
-            phase_s=self.phase_s + self.frequency * elapsed_s,
-            sigma_s=math.hypot(self.sigma_s, self.frequency_sigma * elapsed_s),
+        sigma_s = math.hypot(self.sigma_s, self.frequency_sigma * elapsed_s)
+        return type(self)(
+            epoch, self.phase_s + self.frequency * elapsed_s, self.frequency, sigma_s, self.frequency_sigma
         )
 
     def less(self, other: Self) -> Self:
         """This account, seen from another of the same epoch."""
-        return self._replace(
-            phase_s=self.phase_s - other.phase_s,
-            frequency=self.frequency - other.frequency,
-            sigma_s=math.hypot(self.sigma_s, other.sigma_s),
-            frequency_sigma=math.hypot(self.frequency_sigma, other.frequency_sigma),
+        return type(self)(
+            self.epoch,
+            self.phase_s - other.phase_s,
+            self.frequency - other.frequency,
+            math.hypot(self.sigma_s, other.sigma_s),
+            math.hypot(self.frequency_sigma, other.frequency_sigma),
         )
 
     @property

@@ -14,7 +14,7 @@ import numpy as np
 
 from clockchoir import tuning
 from clockchoir.estimation.filters import PhaseModel
-from clockchoir.estimation.riccati import filter_gain, steady_covariance
+from clockchoir.estimation.riccati import filter_gain, repeat, steady_covariance
 from clockchoir.model import DAY_S, Array, process_covariance, transition
 from clockchoir.site.tables import Site
 
@@ -67,6 +67,8 @@ class EnsembleModel:
             # The clock that it is read against is known only as predicted, one epoch ahead.
             clock = max(site.clocks[link.at].noise.covariance(t)[0, 0] for link in links)
             self.r[index, index] = self.reading_variances[-1] + clock
+        self.rows = list(self.c)
+        self._spans: dict[int, tuple[Array, Array]] = {}
 
     def reach(self, receiver: int) -> Array:
         """How a change in one receiver's (phase_s, frequency) moves the state."""
@@ -88,16 +90,21 @@ class EnsembleModel:
 
     def reference_variance(self, elapsed_s: float) -> float:
         """Of the reference itself against true time, that long after tracking began."""
-        receivers = self.site.receivers.values()
-        return (
-            sum(
-                rx.offset_uncertainty_s**2
-                + rx.white_fm**2 * elapsed_s
-                + rx.random_walk_fm**2 * elapsed_s**3 / 3
-                for rx in receivers
-            )
-            / len(receivers) ** 2
-        )
+        offset, white, walk = self._reference_terms
+        return offset + white * elapsed_s + walk * elapsed_s**3 / 3
+
+    @cached_property
+    def _reference_terms(self) -> list[float]:
+        figures = [
+            (rx.offset_uncertainty_s, rx.white_fm, rx.random_walk_fm) for rx in self.site.receivers.values()
+        ]
+        return [sum(value**2 for value in kind) / len(kind) ** 2 for kind in zip(*figures, strict=True)]
+
+    def clocks_over(self, epochs: int) -> tuple[Array, Array]:
+        """The first three states' `a` and `q` over so many epochs. The latest span is remembered."""
+        if epochs not in self._spans:
+            self._spans = {epochs: repeat(self.a[:3, :3], self.q[:3, :3], epochs)}
+        return self._spans[epochs]
 
     @cached_property
     def steady(self) -> Array:

@@ -8,7 +8,7 @@ decide. With no witness the time is lost.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from clockchoir import tuning
 from clockchoir.model import DAY_S
@@ -23,7 +23,8 @@ from supervisor.saved import Anchor, Carried, Rival, SavedSupervisor
 from supervisor.tracking.estimator import Doubt, Move
 
 
-class Passage(NamedTuple):
+@dataclass(slots=True)
+class Passage:
     """What the clocks say of one epoch."""
 
     move: Move

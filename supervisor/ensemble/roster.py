@@ -3,19 +3,21 @@
 import statistics
 from collections import Counter
 from collections.abc import Callable, Container
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from clockchoir import tuning
 from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.messages import STALE_EPOCHS, timescale_of
-from clockchoir.protocol.modes import LinkState, NodeMode
+from clockchoir.protocol.modes import LINK_GOOD, NodeMode
 from clockchoir.site.graph import Graph, components
 from supervisor.ensemble.offsets import OffsetSolver
 from supervisor.ensemble.tracks import Applied, Change, Track
 from supervisor.saved import SavedSupervisor, Thread
 
 
-class Turn(NamedTuple):
+@dataclass(slots=True)
+class Turn:
     """What one epoch changed."""
 
     changes: dict[str, Change]
@@ -36,7 +38,8 @@ class _Merit(NamedTuple):
     seniority: int
 
 
-class Standing(NamedTuple):
+@dataclass(slots=True)
+class Standing:
     """What the rest of the supervisor knows of the clocks."""
 
     trust: Callable[[str], int]
@@ -85,6 +88,8 @@ class Roster:
 
     def claimants(self) -> list[str]:
         """Clocks outside the ensemble that are heard to claim its time."""
+        if not (self._apart_since or self.detached):
+            return []
         latest = self.applied.epoch - tuning.CLAIM_EPOCHS
         apart = [name for name, epoch in self._apart_since.items() if epoch <= latest]
         return [
@@ -139,8 +144,9 @@ class Roster:
     def _locate(self, epoch: int, standing: Standing) -> None:
         freshest, states, self._timescales = STALE_EPOCHS + 1, [], {}
         for name, track in self.tracks.items():
-            if (estimate := track.estimate) and epoch - estimate.epoch <= STALE_EPOCHS:
-                freshest = min(freshest, epoch - estimate.epoch)
+            if (estimate := track.estimate) and (age := epoch - estimate.epoch) <= STALE_EPOCHS:
+                if age < freshest:
+                    freshest = age
                 if (timescale := timescale_of(estimate, self.detached)) is not None:
                     self._timescales[name] = timescale
                 states.append((name, timescale, estimate.depth, estimate.settled))
@@ -184,7 +190,7 @@ class Roster:
                 and to.estimate
             ):
                 edge = at.estimate.edges.get(to.name)
-                if edge and edge.state is LinkState.GOOD and edge.era == to.estimate.era:
+                if edge and edge.state is LINK_GOOD and edge.era == to.estimate.era:
                     pairs.append((at.name, to.name))
                     values_s.append(at.lead_s(to, edge, epoch))
         return pairs, values_s

@@ -1,6 +1,7 @@
 """What the supervisor has heard from each clock, and what the clocks' steering has done beyond its plan."""
 
-from typing import NamedTuple
+from collections import deque
+from dataclasses import dataclass
 
 from clockchoir import tuning
 from clockchoir.model import clamp
@@ -9,7 +10,8 @@ from clockchoir.protocol.senders import is_twin
 from supervisor.saved import Mark, Thread
 
 
-class Change(NamedTuple):
+@dataclass(slots=True)
+class Change:
     """How a clock's own steering has just moved, against what was expected."""
 
     surprise_s: float = 0.0
@@ -60,7 +62,7 @@ class Track:
         self.mark: Mark | None = None
         self.thread = Thread(0)
         """Means nothing without a mark."""
-        self._early: list[Estimate] = []
+        self._early: deque[Estimate] = deque(maxlen=4)
 
     def hear(self, estimate: Estimate) -> bool:
         """False if it is no newer than one already heard, or comes from a second agent of that name."""
@@ -68,23 +70,24 @@ class Track:
         if newest and (estimate.epoch <= newest.epoch or is_twin(estimate, newest)):
             return False
         self.newest = estimate
-        self._early = [*self._early[-3:], estimate]
+        self._early.append(estimate)
         return True
 
     def advance(self, applied: Applied) -> Change:
         estimate, before = None, self.mark
         while self._early and self._early[0].epoch <= applied.epoch:
-            estimate = self._early.pop(0)
+            estimate = self._early.popleft()
         self.own_s = expected_s = self._own_at_s(applied.epoch)
         if not estimate:
             return _AS_EXPECTED
-        own_s = clamp(estimate.steered_s - applied.phase_at_s(estimate.epoch), MAX_SECONDS)
+        era, epoch, hold_steer = estimate.era, estimate.epoch, estimate.hold_steer
+        own_s = clamp(estimate.steered_s - applied.phase_at_s(epoch), MAX_SECONDS)
         self.thread = self._joined(estimate, applied.epoch)
-        self.mark = Mark(estimate.era, estimate.epoch, own_s, estimate.hold_steer)
+        self.mark = Mark(era, epoch, own_s, hold_steer)
         self.estimate, self.own_s = estimate, self._own_at_s(applied.epoch)
-        if not before or before.era != estimate.era:
+        if not before or before.era != era:
             return _AS_EXPECTED
-        return Change(self.own_s - expected_s, estimate.hold_steer - before.hold_steer)
+        return Change(self.own_s - expected_s, hold_steer - before.hold_steer)
 
     def lead_s(self, other: "Track", edge: Edge, epoch: int) -> float:
         """How far the other clock is ahead of this one at that epoch, by this one's edge."""

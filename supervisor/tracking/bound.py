@@ -22,7 +22,8 @@ class Bound:
 
     def update(self, epoch: int, leads: Iterable[Lead]) -> None:
         site, gnss, roster = self._graph.site, self._gnss, self._roster
-        if not gnss.estimator or gnss.estimator.epoch - 1 - gnss.start_epoch < tuning.BOUND_AFTER_EPOCHS:
+        estimator = gnss.estimator
+        if not estimator or estimator.epoch - 1 - gnss.start_epoch < tuning.BOUND_AFTER_EPOCHS:
             self.bound_s = UNKNOWN_BOUND_S
             return
         sigma_s = gnss.sigma_s()
@@ -31,9 +32,10 @@ class Bound:
             unheard_s = (epoch - roster.heard_epoch + STALE_EPOCHS) * site.interval_s
             alone_s = max(site.clocks[name].noise.holdover_sigma_s(unheard_s) for name in roster.weights)
             sigma_s = math.hypot(sigma_s, alone_s)
-        error_s = gnss.error.phase_s
+        error_s = gnss.phase_s
         furthest_s = abs(error_s) + tuning.BOUND_SIGMAS * sigma_s
-        for lead in (lead.at(epoch + 1, site.interval_s) for lead in leads):
+        for account in leads:
+            lead = account.at(epoch + 1, site.interval_s)
             doubt_s = tuning.BOUND_SIGMAS * math.hypot(sigma_s, lead.sigma_s)
             furthest_s = max(furthest_s, abs(error_s + lead.phase_s) + doubt_s)
         self.bound_s = min(UNKNOWN_BOUND_S, furthest_s + self._spread_s() + gnss.unexplained_s())

@@ -1,6 +1,5 @@
 """A receiver that disagrees with the clocks may be right. This is how far, and what rules that out."""
 
-import statistics
 from collections.abc import Sequence
 
 from clockchoir import tuning
@@ -10,9 +9,9 @@ from supervisor.saved import Dispute, Miss
 
 def middle(misses: Sequence[Miss]) -> Miss:
     """Proof against wild readings, and exact on a ramp."""
-    return Miss(
-        statistics.median_low(m.epoch for m in misses), statistics.median_low(m.miss_s for m in misses)
-    )
+    epochs, misses_s = zip(*misses, strict=True)
+    low = (len(misses) - 1) // 2
+    return Miss(sorted(epochs)[low], sorted(misses_s)[low])
 
 
 def opened(miss: Miss, believed_epoch: int, interval_s: float, *, is_step: bool, has_past: bool) -> Dispute:
@@ -50,6 +49,8 @@ def tried(dispute: Dispute, witnesses: int, is_outvoted: bool) -> Dispute:
         cleared = cleared + 1 if dispute.is_sudden and witnesses > 1 else 0
     if outvoted < tuning.PROVEN_EPOCHS:
         outvoted = outvoted + 1 if is_outvoted else 0
+    if cleared == dispute.cleared_epochs and outvoted == dispute.outvoted_epochs:
+        return dispute
     return dispute._replace(cleared_epochs=cleared, outvoted_epochs=outvoted)
 
 

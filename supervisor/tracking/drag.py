@@ -9,7 +9,6 @@ from collections.abc import Callable
 import numpy as np
 
 from clockchoir import tuning
-from clockchoir.estimation.riccati import repeat
 from clockchoir.model import Array
 from supervisor.leads import Lead
 from supervisor.saved import Coasting
@@ -68,7 +67,7 @@ class Drag:
         """The copies' states and covariances at the filter's epoch."""
         if not self._born_epochs or estimator.epoch <= self._epoch:
             return self._states, self._covariances
-        a, q = repeat(estimator.model.a[:3, :3], estimator.model.q[:3, :3], estimator.epoch - self._epoch)
+        a, q = estimator.model.clocks_over(estimator.epoch - self._epoch)
         phase_s = frequency = 0.0
         for move in self._moves:
             phase_s += move.phase_s + move.frequency * (estimator.epoch - move.epoch) * self._interval_s
@@ -82,8 +81,12 @@ class Drag:
         if self.is_held and pulls_s[0] < bound_s / 2:
             self.is_held = False
         sigmas_s = np.sqrt(np.abs(self._covariances[:, 0, 0] - estimator.covariance[0, 0]))
-        room_s = tuning.DRAG_RATE * self._interval_s * (self._epoch - np.array(self._born_epochs))
-        beyond = np.flatnonzero(pulls_s > np.maximum(room_s, tuning.DRAG_SIGMAS * sigmas_s)).tolist()
+        rate_s = tuning.DRAG_RATE * self._interval_s
+        beyond = [
+            index
+            for index in (pulls_s > tuning.DRAG_SIGMAS * sigmas_s).nonzero()[0].tolist()
+            if pulls_s[index] > rate_s * (self._epoch - self._born_epochs[index])
+        ]
         indices = [0] * self.is_held + sorted(beyond, key=lambda index: -pulls_s[index])[:1]
         self.leads = [self._lead(estimator, index, float(sigmas_s[index])) for index in indices]
         if indices and not self.is_held:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import daxpy, dger
 
 from clockchoir import tuning
 from clockchoir.estimation.ensemble_model import FREQUENCY, PHASE, EnsembleModel
@@ -34,7 +35,8 @@ class Move(NamedTuple):
     doubt: Doubt | None = None
 
 
-class Innovation(NamedTuple):
+@dataclass(slots=True)
+class Innovation:
     miss_s: float
     variance: float
     shared: Array
@@ -85,21 +87,22 @@ class Estimator:
         self.covariance += variance * np.outer(reach, reach)
 
     def innovation(self, receiver: int, reading_s: float) -> Innovation:
-        row = self.model.c[receiver]
+        row = self.model.rows[receiver]
         shared = self.covariance.dot(row)
         # After a doubt of many seconds, rounding can leave the sum below zero.
-        variance = abs(row.dot(shared)) + self.model.r[receiver, receiver]
-        return Innovation(reading_s - float(row.dot(self.state)), float(variance), shared)
+        variance = abs(float(row.dot(shared))) + self.model.r.item(receiver, receiver)
+        return Innovation(reading_s - float(row.dot(self.state)), variance, shared)
 
     def absorb(self, receiver: int, reading_s: float, innovation: Innovation) -> None:
-        innovation_s, variance, shared = innovation
+        variance, shared = innovation.variance, innovation.shared
         self._inputs.readings_s[receiver] = reading_s
-        gain = shared / variance
-        self.state += gain * innovation_s
-        self.covariance -= gain[:, None] * shared
+        # state += shared * miss / variance, and covariance -= shared shared' / variance.
+        # At these sizes each of numpy's operators costs more than a whole call of BLAS.
+        self.state = daxpy(shared, self.state, a=innovation.miss_s / variance)
+        self.covariance = dger(-1 / variance, shared, shared, a=self.covariance.T).T
 
     def evidence(self, receiver: int, innovation: Innovation, *, believed: bool) -> Evidence:
-        miss_s, variance, shared = innovation
+        miss_s, variance, shared = innovation.miss_s, innovation.variance, innovation.shared
         taken = shared * (believed * miss_s / variance)
         return Evidence(
             miss_s, variance**0.5, float(self.model.c[receiver].dot(taken)), float(taken[FREQUENCY])

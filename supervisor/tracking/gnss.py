@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from clockchoir import tuning
 from clockchoir.estimation.ensemble_model import AGING, FREQUENCY, PHASE, EnsembleModel
 from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.messages import STALE_EPOCHS
-from clockchoir.protocol.modes import ReceiverState
+from clockchoir.protocol.modes import RECEIVER_EXCLUDED, RECEIVER_GOOD, ReceiverState
 from clockchoir.site.graph import Graph
 from supervisor.ensemble.continuity import Passage
 from supervisor.ensemble.roster import Roster
@@ -31,7 +32,8 @@ class Error(NamedTuple):
     aging_per_s: float
 
 
-class Update(NamedTuple):
+@dataclass(slots=True)
+class Update:
     """What the filter took in during one epoch."""
 
     move: Move
@@ -76,6 +78,16 @@ class Gnss:
             Source(name, site.interval_s, float(self.model.r[n, n]), journal)
             for n, name in enumerate(site.receivers)
         ]
+        self._figures = [
+            (
+                name,
+                wander,
+                rx.wander_s,
+                rx.offset_uncertainty_s,
+                math.hypot(rx.wander_s, rx.offset_uncertainty_s),
+            )
+            for wander, (name, rx) in zip(self.model.wanders, site.receivers.items(), strict=True)
+        ]
         self._readings = Readings(site)
         self.standoff = Standoff(site, journal)
         self.filter: Estimator | None = None
@@ -98,7 +110,7 @@ class Gnss:
 
     @property
     def is_good(self) -> bool:
-        return ReceiverState.GOOD in [source.state for source in self.sources]
+        return RECEIVER_GOOD in [source.state for source in self.sources]
 
     @property
     def error(self) -> Error:
@@ -106,11 +118,17 @@ class Gnss:
         state = self.estimator.state.tolist()
         return Error(state[PHASE], state[FREQUENCY], state[AGING])
 
+    @property
+    def phase_s(self) -> float:
+        """The first part of `error`."""
+        assert self.filter
+        return float(self.filter.state.item(PHASE))
+
     def sigma_s(self) -> float:
         """Of the phase against true time."""
         assert self.filter
         elapsed_s = (self.filter.epoch - self.start_epoch) * self._site.interval_s
-        own = float(self.filter.covariance[PHASE, PHASE])
+        own = self.filter.covariance.item(PHASE, PHASE)
         return math.sqrt(abs(own) + self.filter.model.reference_variance(elapsed_s))
 
     def trust_beside(self, clock: str) -> int:
@@ -128,7 +146,7 @@ class Gnss:
         return disputed + self.standoff.overruled + self.standoff.drag.leads
 
     def excluded(self) -> dict[str, float]:
-        return {s.name: s.worst_s for s in self.sources if s.state is ReceiverState.EXCLUDED}
+        return {s.name: s.worst_s for s in self.sources if s.state is RECEIVER_EXCLUDED}
 
     def reweigh(self, weights: Mapping[str, float]) -> None:
         self.model = EnsembleModel(self._site, weights)
@@ -171,7 +189,8 @@ class Gnss:
                 source.start_over()
 
     def gather(self, roster: Roster) -> dict[int, float]:
-        readings_s = self._readings.gather(roster, self.error.frequency if self.estimator else 0.0)
+        estimator = self.estimator
+        readings_s = self._readings.gather(roster, estimator.state.item(FREQUENCY) if estimator else 0.0)
         for index, reading_s in readings_s.items():
             self.sources[index].offset_s = -reading_s
         return readings_s
@@ -247,7 +266,7 @@ class Gnss:
 
     def _start(self, epoch: int, readings_s: dict[int, float]) -> None:
         """From the receivers alone. Those that were excluded stay so, unless there are no others."""
-        excluded = [source for source in self.sources if source.state is ReceiverState.EXCLUDED]
+        excluded = [source for source in self.sources if source.state is RECEIVER_EXCLUDED]
         firsts_s = [value_s for n, value_s in readings_s.items() if self.sources[n] not in excluded]
         if not firsts_s:
             believed, firsts_s = [self.sources[index] for index in readings_s], list(readings_s.values())
@@ -285,35 +304,36 @@ class Gnss:
         self._journal.note(text, warning=True)
         self.standoff.overrule(epoch, [source])
         for other in self.sources:
-            if other.state is ReceiverState.EXCLUDED:
+            if other.state is RECEIVER_EXCLUDED:
                 other.start_over()
 
     def _judge(
         self, estimator: Estimator, readings_s: dict[int, float], is_contested: bool
     ) -> tuple[dict[int, Ruling], list[Evidence]]:
         """Each reading meets the filter as the last one left it."""
-        order, rulings, evidence = list(readings_s), {}, []
-        if not self.proven:
+        order, rulings, evidence, proven = list(readings_s), {}, [], self.proven
+        if not proven:
             # While the filter would believe anything, the majority goes first.
             order.sort(key=lambda index: abs(readings_s[index] - estimator.state[PHASE]))
-        good = [source.state is ReceiverState.GOOD for source in self.sources]
+        good = [source.state is RECEIVER_GOOD for source in self.sources]
+        good_count = sum(good)
         for index in order:
             innovation = estimator.innovation(index, readings_s[index])
-            if not self.proven and self._is_uncalibrated(index, innovation):
+            if not proven and self._is_uncalibrated(index, innovation):
                 estimator.doubt_offset(index, innovation.miss_s**2)
                 innovation = estimator.innovation(index, readings_s[index])
-            rulings[index] = self.sources[index].judge(
-                estimator.epoch, innovation, others_good=sum(good) > good[index], proven=self.proven
+            rulings[index] = ruling = self.sources[index].judge(
+                estimator.epoch, innovation, others_good=good_count > good[index], proven=proven
             )
-            if rulings[index].believed:
+            if ruling.believed:
                 estimator.absorb(index, readings_s[index], innovation)
             if is_contested:
-                evidence.append(estimator.evidence(index, innovation, believed=rulings[index].believed))
+                evidence.append(estimator.evidence(index, innovation, believed=ruling.believed))
         return rulings, evidence
 
     def _is_uncalibrated(self, index: int, innovation: Innovation) -> bool:
         """A first reading that is as far out as an antenna cable explains, with no majority against it."""
-        source, (innovation_s, variance, _) = self.sources[index], innovation
+        source, innovation_s, variance = self.sources[index], innovation.miss_s, innovation.variance
         agreeing = sum(other.accepted > 0 for other in self.sources) - len(self._uncalibrated)
         is_first = not source.accepted and source.state is ReceiverState.SILENT
         if not (is_first and agreeing == 1 and 3 * math.sqrt(variance) < abs(innovation_s) < tuning.CABLE_S):
@@ -331,16 +351,13 @@ class Gnss:
 
         That receiver may be right after all, and the clocks wrong by as much.
         """
-        assert self.estimator
-        state, most_s = self.estimator.state.tolist(), 0.0
-        for wander, (name, receiver) in zip(
-            self.estimator.model.wanders, self._site.receivers.items(), strict=True
-        ):
-            wandered_s = abs(state[wander]) - 3 * receiver.wander_s
-            usual_s = math.hypot(receiver.wander_s, receiver.offset_uncertainty_s)
-            offset_s = abs(state[wander + 1]) - 2 * receiver.offset_uncertainty_s
+        assert self.filter
+        state, most_s = self.filter.state.tolist(), 0.0
+        for name, wander, wander_s, uncertainty_s, usual_s in self._figures:
+            wandered_s = abs(state[wander]) - 3 * wander_s
+            offset_s = abs(state[wander + 1]) - 2 * uncertainty_s
             most_s = max(most_s, wandered_s, offset_s, abs(state[wander] + state[wander + 1]) - 2 * usual_s)
-            if wandered_s > 2 * receiver.wander_s:
+            if wandered_s > 2 * wander_s:
                 self._journal.alarm(
                     f"wander {name}",
                     f"receiver {name} and the clocks are {abs(state[wander]) * 1e9:.0f} ns apart, which "

@@ -27,7 +27,8 @@ class Method:
 
     def error(self) -> tuple[float, float]:
         """The ensemble's lead in phase and frequency at the next epoch."""
-        return self._gnss.error.phase_s, self._gnss.error.frequency
+        phase_s, frequency, _ = self._gnss.error
+        return phase_s, frequency
 
 
 class H2Method(Method):

@@ -110,7 +110,7 @@ class Planner:
         gnss, machine = self._gnss, self.machine
         if gnss.start_epoch == epoch - 1 and not gnss.proven:
             self.has_tracked = False  # The filter has just started afresh.
-        if not gnss.estimator or not (gnss.is_good or gnss.proven or self.has_tracked):
+        if not gnss.estimator or not (self.has_tracked or gnss.proven or gnss.is_good):
             self.has_tracked = False
             machine.go(
                 EnsembleMode.WARMING_UP, "waiting for a receiver" if heard else "waiting for the clocks"
@@ -123,7 +123,7 @@ class Planner:
             reason = f"0 of {len(gnss.sources)} receivers can be used: {states}"
             machine.go(EnsembleMode.HOLDOVER, reason if heard else "no clock is heard")
             return
-        error_s = gnss.error.phase_s
+        error_s = gnss.phase_s
         if abs(error_s) > self._site.sync.max_slew_offset_s:
             self._too_far(error_s)
             return
@@ -150,9 +150,7 @@ class Planner:
     def _order_alignment(self, update: Update) -> None:
         """The order is given on a reading of the clocks as they are now, and lasts as long as its grounds."""
         gnss = self._gnss
-        if not (
-            gnss.estimator and gnss.is_good and abs(gnss.error.phase_s) > self._site.sync.max_slew_offset_s
-        ):
+        if not (gnss.estimator and abs(gnss.phase_s) > self._site.sync.max_slew_offset_s and gnss.is_good):
             self.align_epoch = None
         elif self.align_epoch is None and update.readings_s:
             self.align_epoch = update.move.epoch + 1

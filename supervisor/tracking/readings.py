@@ -10,7 +10,7 @@ class Readings:
     """Owns which of them have been used. Receivers are numbered in the site file's order."""
 
     def __init__(self, site: Site) -> None:
-        self._site = site
+        self._names, self._interval_s = list(site.receivers), site.interval_s
         self._clocks_beside = [[link.at for link in site.links if link.to == name] for name in site.receivers]
         self._known_offsets_s = [receiver.offset_s for receiver in site.receivers.values()]
         self._used_epochs: dict[tuple[int, str], int] = {}
@@ -26,23 +26,23 @@ class Readings:
         """
         applied, readings_s = roster.applied, {}
         epoch = applied.epoch
-        for index, name in enumerate(self._site.receivers):
+        for index, name in enumerate(self._names):
             total_s, count = 0.0, 0
             for clock in self._clocks_beside[index]:
                 track = roster.tracks[clock]
                 for estimate in (track.newest, track.estimate):
-                    if estimate and 0 <= (age := epoch + 1 - estimate.epoch) <= STALE_EPOCHS:
+                    if estimate and 0 <= (age := epoch + 1 - (dated := estimate.epoch)) <= STALE_EPOCHS:
                         break
                 else:
                     continue
                 reading = estimate.receivers.get(name)
-                if not reading or self._used_epochs.get((index, clock), -(2**53)) >= estimate.epoch:
+                if not reading or self._used_epochs.get((index, clock), -(2**53)) >= dated:
                     continue
-                self._used_epochs[index, clock] = estimate.epoch
+                self._used_epochs[index, clock] = dated
                 if clock in roster.offsets_s and track.mark and track.mark.era == estimate.era:
                     # Unsteered, the clock would have fallen behind by the steer that keeps it on frequency.
                     lag = estimate.hold_steer + applied.total_before - frequency
-                    free_s = reading.free_offset_s + age * self._site.interval_s * lag
+                    free_s = reading.free_offset_s + age * self._interval_s * lag
                     total_s += track.own_s + applied.phase_s - free_s - roster.offsets_s[clock]
                     count += 1
             if count:

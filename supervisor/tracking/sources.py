@@ -2,19 +2,20 @@
 
 import math
 from collections import deque
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from clockchoir import tuning
-from clockchoir.estimation.innovations import InnovationWatch, Verdict
+from clockchoir.estimation.innovations import ACCEPTED, InnovationWatch, Verdict
 from clockchoir.protocol.journal import Journal
-from clockchoir.protocol.modes import ReceiverState
+from clockchoir.protocol.modes import RECEIVER_EXCLUDED, RECEIVER_GOOD, ReceiverState
 from supervisor.leads import Lead
 from supervisor.saved import Dispute, Miss
 from supervisor.tracking import disputes
 from supervisor.tracking.estimator import Innovation
 
 
-class Ruling(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Ruling:
     believed: bool = False
     undo_epoch: int | None = None
     """The receiver's readings since then should be undone."""
@@ -51,7 +52,7 @@ class Source:
 
     @property
     def trust(self) -> int:
-        return -1 if self.state is ReceiverState.EXCLUDED or self._is_doubted else 1
+        return -1 if self.state is RECEIVER_EXCLUDED or self._is_doubted else 1
 
     @property
     def still_disagrees(self) -> bool:
@@ -64,7 +65,7 @@ class Source:
     def contradicts(self, dispute: Dispute) -> bool:
         """It is believed, and is not merely slower to go the same way."""
         miss_s = dispute.lead.phase_s
-        is_believed = self.state is ReceiverState.GOOD and not self.dispute
+        is_believed = self.state is RECEIVER_GOOD and not self.dispute
         return is_believed and abs(self._miss_s - miss_s) > (1 - tuning.SAME_WAY) * abs(miss_s)
 
     def claim(self, epoch: int) -> Lead | None:
@@ -94,7 +95,7 @@ class Source:
         if self._refused and epoch - self.read_epoch > tuning.LOST_EPOCHS:
             self._refused.clear()
         if self.accepted and epoch - self.read_epoch > tuning.LOST_EPOCHS:
-            if self.state is ReceiverState.GOOD:
+            if self.state is RECEIVER_GOOD:
                 text = (
                     f"receiver {self.name} is silent; check its antenna, its counter and the clock beside it"
                 )
@@ -108,16 +109,17 @@ class Source:
         self.read_epoch, sigma_s = epoch, math.sqrt(innovation.variance)
         if self._journal.alarms:
             self._journal.clear(f"silent {self.name}")
-        if self.state is ReceiverState.EXCLUDED:
+        if self.state is RECEIVER_EXCLUDED:
             self._refuse(Miss(epoch, innovation.miss_s), sigma_s, proven)
             return self._reconsider(innovation.miss_s, sigma_s, others_good)
-        verdict, suspect_epochs, drift_sigmas = self.watch.judge(innovation.miss_s / sigma_s)
+        finding = self.watch.judge(innovation.miss_s / sigma_s)
         self._is_doubted = self.watch.rejected_run > 2
         if not epoch % 64:
             self._check_noise()
-        if verdict is Verdict.ACCEPT:
+        if finding is ACCEPTED:
             self._miss_s += (innovation.miss_s - self._miss_s) / tuning.MISS_SMOOTHING_EPOCHS
             return self._accept(_BELIEVED)
+        verdict, suspect_epochs, drift_sigmas = finding
         if verdict is not Verdict.DRIFT:
             self._refuse(Miss(epoch, innovation.miss_s), sigma_s, proven)
         if verdict is Verdict.OUTLIER:
@@ -160,7 +162,7 @@ class Source:
         if self._refused:
             self._refused.clear()
         if self.accepted >= self._needed:
-            self.state = ReceiverState.GOOD
+            self.state = RECEIVER_GOOD
         return ruling
 
     def exclude(self, why: str, miss_s: float) -> None:
@@ -168,7 +170,7 @@ class Source:
             f"receiver {self.name}",
             f"receiver {self.name} is excluded: {why}; check for spoofing, its antenna and its offset_s",
         )
-        self.state, self.accepted, self._agreeing = ReceiverState.EXCLUDED, 0, 0
+        self.state, self.accepted, self._agreeing = RECEIVER_EXCLUDED, 0, 0
         self._miss_s, self.worst_s = miss_s, abs(miss_s)
 
     def _reconsider(self, innovation_s: float, sigma_s: float, others_good: bool) -> Ruling:

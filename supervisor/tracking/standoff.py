@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from clockchoir import tuning
 from clockchoir.protocol.journal import Journal
-from clockchoir.protocol.modes import ReceiverState
+from clockchoir.protocol.modes import RECEIVER_EXCLUDED, RECEIVER_GOOD
 from clockchoir.site.tables import Site
 from supervisor.leads import Lead
 from supervisor.tracking.disputes import is_cleared
@@ -29,10 +29,10 @@ class Standoff:
     def is_over(self, epoch: int, sources: Sequence[Source], *, proven: bool) -> bool:
         """Call once an epoch. True if the receivers are now to be believed."""
         heard = [source for source in sources if epoch - source.read_epoch <= tuning.LOST_EPOCHS]
-        excluded = [source for source in heard if source.state is ReceiverState.EXCLUDED]
+        excluded = [source for source in heard if source.state is RECEIVER_EXCLUDED]
         self._report_tie(heard, excluded)
         # A receiver that is about to be excluded too does not end it.
-        if any(source.state is ReceiverState.GOOD and not source.dispute for source in heard):
+        if any(source.state is RECEIVER_GOOD and not source.dispute for source in heard):
             self.since_epoch = None
         if len(excluded) < len(heard) or not heard:
             self._journal.clear("standoff")
@@ -85,13 +85,16 @@ class Standoff:
         self.end()
 
     def report(self) -> None:
-        leads = [lead.at(self._journal.epoch, self._site.interval_s) for lead in self._lasting]
-        furthest_s = max((lead.phase_s for lead in leads), key=abs, default=0.0)
+        if not (lasting := self._lasting):
+            self._journal.clear("overruled")
+            return
+        leads = [lead.at(self._journal.epoch, self._site.interval_s) for lead in lasting]
+        furthest_s = max((lead.phase_s for lead in leads), key=abs)
         text = (
             f"the receivers are followed, though {furthest_s * 1e9:+.0f} ns from the clocks' own time; "
             "bound_s covers both; if the receivers are right, run `clockchoir accept-gnss`"
         )
-        self._journal.report("overruled", text if leads else None)
+        self._journal.alarm("overruled", text)
 
     def _see_from(self, epoch: int, believed: Sequence[Source]) -> None:
         """The filter moves to those receivers, so each account is now seen from there."""
