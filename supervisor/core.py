@@ -85,20 +85,22 @@ class SupervisorCore:
         if self.gnss.estimator:
             phase_s, frequency = self.method.error()
             phase_s, frequency = clamp(phase_s, 1.0), clamp(frequency, MAX_FREQUENCY)
-        return Broadcast(
-            version=1,
-            epoch=epoch,
-            site=self.site.fingerprint,
-            era=self.era,
-            mode=self.planner.machine.mode,
-            timescale=timescale,
-            plan=plan,
-            detached=self.roster.detached,
-            align_epoch=self.planner.align_epoch,
-            correction=plan.total_at(epoch),
-            tracking_error_s=phase_s,
-            frequency_error=frequency,
-            bound_s=self.bound.bound_s,
+        return Broadcast.of(
+            {
+                "version": 1,
+                "epoch": epoch,
+                "site": self.site.fingerprint,
+                "era": self.era,
+                "mode": self.planner.machine.mode,
+                "timescale": timescale,
+                "plan": plan,
+                "detached": self.roster.detached,
+                "align_epoch": self.planner.align_epoch,
+                "correction": plan.total_at(epoch),
+                "tracking_error_s": phase_s,
+                "frequency_error": frequency,
+                "bound_s": self.bound.bound_s,
+            }
         )
 
     def hear(self, estimate: Estimate, now_epoch: int) -> None:

@@ -88,7 +88,7 @@ class NodeCore:
         if self._retreat.begins(epoch, self.fitness.miswired, views.values()):
             law.restart(epoch, self._retreat.safe_steer - correction.hold_at(epoch))
         wanted = self._wanted_steer(epoch, total)
-        return self.command(wanted) if self.fitness.may_steer(membership.mode) else None
+        return self.command(wanted) if self.fitness.may_steer(membership.machine.mode) else None
 
     def _wake(self, stalled_s: float) -> None:
         """The clock kept its last steer, noise and all, and the neighbours went on without it."""
@@ -123,10 +123,11 @@ class NodeCore:
         if not self.fitness.locked:
             readings = {}
         self.links.add(epoch, readings, at_epoch)
-        receivers = (
-            self._receivers.add(epoch, readings, at_epoch, self.parking_steer) if self._reads_receiver else {}
-        )
-        for to in self._receivers.miswired() + self.links.miswired():
+        receivers, miswired = {}, self.links.miswired()
+        if self._reads_receiver:
+            receivers = self._receivers.add(epoch, readings, at_epoch, self.parking_steer)
+            miswired = self._receivers.miswired() + miswired
+        for to in miswired:
             self.fitness.found_miswired(to)
         align = self._alignment.is_due(epoch, membership, self._correction.broadcast)
         self.steering.advance(epoch + 1)
@@ -134,29 +135,31 @@ class NodeCore:
 
     def publish(self, epoch: int, receivers: dict[str, ReceiverReading]) -> Estimate:
         membership, company = self.membership, self.membership.company
-        estimate = Estimate(
-            version=1,
-            clock=self.name,
-            epoch=epoch,
-            site=self._fingerprint,
-            era=self.era,
-            mode=membership.mode,
-            timescale=membership.timescale,
-            joined_epoch=membership.joined_epoch,
-            depth=membership.depth,
-            steered_s=self.steering.phase_s,
-            steer=self.steering.steer,
-            hold_steer=self._law.hold,
-            correction=self._correction.total,
-            reset_epoch=self._law.reset_epoch,
-            miswired_epoch=self._retreat.miswired_epoch,
-            flows=self._law.flows(),
-            edges=self.links.edges(epoch, membership.settled, company.fellows),
-            receivers=receivers,
-            good_links=len(company.partners),
-            jumped_links=company.jumped_links,
-            origin=self._history.origin,
-            steer_limit=self.steering.limit,
+        estimate = Estimate.of(
+            {
+                "version": 1,
+                "clock": self.name,
+                "epoch": epoch,
+                "site": self._fingerprint,
+                "era": self.era,
+                "mode": membership.machine.mode,
+                "timescale": membership.timescale,
+                "joined_epoch": membership.joined_epoch,
+                "depth": membership.depth,
+                "steered_s": self.steering.phase_s,
+                "steer": self.steering.steer,
+                "hold_steer": self._law.hold,
+                "correction": self._correction.total,
+                "reset_epoch": self._law.reset_epoch,
+                "miswired_epoch": self._retreat.miswired_epoch,
+                "flows": self._law.flows(),
+                "edges": self.links.edges(epoch, membership.settled, company.fellows),
+                "receivers": receivers,
+                "good_links": len(company.partners),
+                "jumped_links": company.jumped_links,
+                "origin": self._history.origin,
+                "steer_limit": self.steering.limit,
+            }
         )
         self.neighbours.tell(estimate)
         return estimate

@@ -88,11 +88,9 @@ class _Link:
     @property
     def takes_nearest_cycle(self) -> bool:
         """Until it is in use. One that was in use first lets its clocks slew back to where they were."""
-        if self.trust is LINK_GOOD:
-            return False
         view = self.neighbour.view
         is_returning = self.has_cycle and not (view and view.mine.settled and view.theirs.settled)
-        return not is_returning
+        return self.trust is not LINK_GOOD and not is_returning
 
     def state(self, epoch: int) -> LinkState:
         if self.sign.wrong:
@@ -219,27 +217,27 @@ class Links:
             return None
 
         steered_s = their_steered_s - waiting.own.phase_s
-        offset_s = reading.offset_s
+        offset_s, age_s, cycles = reading
         if link.era != theirs.era:
             link.sign.forget()
             link.trust = LinkState.UNCONFIRMED
             self._seed(link, theirs, offset_s - steered_s)
-        link.sign.add(waiting.epoch, offset_s, steered_s - reading.age_s * relative_steer, reading.cycles)
-        free_s = offset_s + reading.age_s * (relative_steer + state[2 * index + 1]) - steered_s
+        link.sign.add(waiting.epoch, offset_s, steered_s - age_s * relative_steer, cycles)
+        free_s = offset_s + age_s * (relative_steer + state[2 * index + 1]) - steered_s
         cycle_s = link.cycle_s or 1.0
         turns = self._counted_turns(link, reading, relative_steer, waiting.epoch)
         if turns is None:
             turns = round((state[2 * index] - free_s) / cycle_s)
         apart_s = state[2 * index] + steered_s
         # Not at half a cycle, where a newcomer would be turned back in every epoch by the steer before.
-        if link.takes_nearest_cycle and abs(apart_s) > (1 - tuning.FOLLOWED_CYCLE) * cycle_s:
+        if abs(apart_s) > (1 - tuning.FOLLOWED_CYCLE) * cycle_s and link.takes_nearest_cycle:
             apart = round(apart_s / cycle_s)
             state[2 * index] -= cycle_s * apart
             turns, link.agreeing_epochs, link.cycles = turns - apart, 0, None
         free_s += cycle_s * turns
         if not self._believe(link, theirs, free_s, waiting.epoch):
             return None
-        link.cycles = reading.cycles and Cycles(reading.cycles.run, turns - reading.cycles.turns)
+        link.cycles = cycles and Cycles(cycles.run, turns - cycles.turns)
         link.readings += 1
         link.learnt_s += 0.0 if is_slewing else self._interval_s
         link.read_epoch, link.offset_s = waiting.epoch, free_s + steered_s

@@ -1,6 +1,6 @@
 """Each clock's offset from the ensemble mean, by least squares over the links: the paper's V† ξ."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -8,8 +8,8 @@ from scipy.sparse.linalg import splu
 
 from clockchoir.model import Array
 
-# Up to here a plain inverse is the faster.
-_DENSE_CLOCKS = 64
+# Up to here one plain matrix is the faster.
+_DENSE_LINKS = 64
 
 
 class OffsetSolver:
@@ -29,17 +29,25 @@ class OffsetSolver:
             entries += [(at, at, weight), (to, to, weight), (at, to, -weight), (to, at, -weight)]
         rows, columns, values = (np.array(part) for part in zip(*entries, strict=True))
         laplacian = coo_array((values, (rows, columns)), shape=(len(index), len(index)))
-        self._solve: Callable[[Array], Array]
-        if len(index) <= _DENSE_CLOCKS:
-            self._solve = np.linalg.inv(laplacian.toarray()).dot
-        else:
-            self._solve = splu(laplacian.tocsc(), permc_spec="MMD_AT_PLUS_A").solve
+        self._solve = splu(laplacian.tocsc(), permc_spec="MMD_AT_PLUS_A").solve
+        self._matrix: Array | None = None
+        """From the links to the offsets, for a small ensemble."""
+        if 0 < len(links) <= _DENSE_LINKS:
+            self._matrix = np.array([self._by_factors(unit) for unit in np.eye(len(links)).tolist()]).T
 
     def solve(self, links_s: Sequence[float]) -> dict[str, float]:
+        offsets_s = (
+            self._by_factors(links_s)
+            if self._matrix is None
+            else self._matrix.dot(np.array(links_s)).tolist()
+        )
+        return dict(zip(self._names, offsets_s, strict=True))
+
+    def _by_factors(self, links_s: Sequence[float]) -> list[float]:
         pulls = [0.0] * len(self._names)
         for (at, to, weight), value_s in zip(self._links, links_s, strict=True):
             pulls[at] -= weight * value_s
             pulls[to] += weight * value_s
         phases_s: list[float] = self._solve(np.array(pulls)).tolist()
         mean_s = sum(map(float.__mul__, self._weights, phases_s))
-        return {name: phase_s - mean_s for name, phase_s in zip(self._names, phases_s, strict=True)}
+        return [phase_s - mean_s for phase_s in phases_s]

@@ -1,7 +1,7 @@
 """What the supervisor has heard from each clock, and what the clocks' steering has done beyond its plan."""
 
 from collections import deque
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from clockchoir import tuning
 from clockchoir.model import clamp
@@ -10,8 +10,7 @@ from clockchoir.protocol.senders import is_twin
 from supervisor.saved import Mark, Thread
 
 
-@dataclass(slots=True)
-class Change:
+class Change(NamedTuple):
     """How a clock's own steering has just moved, against what was expected."""
 
     surprise_s: float = 0.0
@@ -84,7 +83,8 @@ class Track:
         own_s = clamp(estimate.steered_s - applied.phase_at_s(epoch), MAX_SECONDS)
         self.thread = self._joined(estimate, applied.epoch)
         self.mark = Mark(era, epoch, own_s, hold_steer)
-        self.estimate, self.own_s = estimate, self._own_at_s(applied.epoch)
+        self.estimate = estimate
+        self.own_s = own_s if epoch == applied.epoch else self._own_at_s(applied.epoch)
         if not before or before.era != era:
             return _AS_EXPECTED
         return Change(self.own_s - expected_s, hold_steer - before.hold_steer)

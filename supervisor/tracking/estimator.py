@@ -26,7 +26,8 @@ class Doubt(NamedTuple):
     aging: float = 0.0
 
 
-class Move(NamedTuple):
+@dataclass(slots=True)
+class Move:
     """What is known to have happened to the ensemble's mean in one epoch."""
 
     epoch: int

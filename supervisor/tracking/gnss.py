@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -65,7 +65,7 @@ class _DriftAllowance:
         if not variance:
             return move
         doubt = move.doubt or Doubt()
-        return move._replace(doubt=doubt._replace(frequency=doubt.frequency + variance))
+        return replace(move, doubt=doubt._replace(frequency=doubt.frequency + variance))
 
 
 class Gnss:

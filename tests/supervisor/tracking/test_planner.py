@@ -47,7 +47,7 @@ class Desk:
         clocks = {key: changes.pop(key, True) for key in ("heard", "settled")}
         source = SimpleNamespace(name="ga", state=ReceiverState.GOOD if good else ReceiverState.SILENT)
         state = {"estimator": True, "proven": True, "start_epoch": 0, "is_good": good, "sources": [source]}
-        vars(self._gnss).update(state | changes, error=Error(phase_s, frequency, aging))
+        vars(self._gnss).update(state | changes, error=Error(phase_s, frequency, aging), phase_s=phase_s)
         for _ in range(epochs):
             self.planner.step(Update(Move(self.epoch), {0: phase_s} if good else {}, undo), **clocks)
             self.epoch += 1
