@@ -50,7 +50,7 @@ class Correction:
             # With no supervisor to ask, take the leader's word, so that all move alike when it is back.
             self.broadcast, self.total = None, leader.correction
         elif broadcast:
-            if not self.is_for(leader.timescale if leader else timescale):
+            if broadcast.timescale != (leader.timescale if leader else timescale):
                 # Its slew is meant for other clocks.
                 self.total = broadcast.plan.hold_at(epoch)
             else:

@@ -124,7 +124,8 @@ class SyncLaw:
             return 0.0
         # A late message counts for less, which keeps the loop stable under any delay.
         weight = 1 / (1 + epoch - used_epoch)
-        flow.total -= weight * clamp(view.flow_mismatch / 2, self._slew)
+        if mismatch := view.flow_mismatch:
+            flow.total -= weight * clamp(mismatch / 2, self._slew)
         frequency = view.free_frequency + theirs.steer - mine.steer
         phase_term = self._phase_gain * clamp(view.offset_s, self._offset_limit_s)
         flow.total += weight * (weight * phase_term + self._frequency_gain * frequency)

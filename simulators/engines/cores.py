@@ -135,6 +135,9 @@ class CoresEngine:
         self.supervisor: SupervisorCore | None = None
         self._supervisor_crashes = scenario.faults("supervisor_crash")
         self._supervisor_stalls = [f for f in scenario.faults("host_stall") if f.hits("supervisor")]
+        self._has_interruptions = bool(
+            scenario.faults("agent_crash", "supervisor_crash", "host_stall", "clock_power_cycle")
+        )
         self._is_supervisor_stalled = False
         self._listened_epochs = 0
         self._backlogs: dict[str, Backlog] = {}
@@ -191,12 +194,12 @@ class CoresEngine:
             block.receivers_s.tolist(),
             strict=True,
         ):
-            if self._scenario.truth.faults:
+            if self._has_interruptions:
                 self._start_or_stop(time_s)
             for station in stations:
                 steered_s.append(station.steered_s)
                 clock_modes.append(
-                    station.core.membership.mode if station.core and not station.is_stalled else DOWN
+                    station.core.membership.machine.mode if station.core and not station.is_stalled else DOWN
                 )
             supervisor = None if self._is_supervisor_stalled else self.supervisor
             modes.append(supervisor.planner.machine.mode if supervisor else DOWN)

@@ -26,7 +26,7 @@ def followed(dispute: Dispute, miss: Miss, sigma_s: float, noise_s: float, inter
     if miss.epoch - next_base.epoch >= max(tuning.RATE_EPOCHS, (miss.epoch - dispute.first.epoch) // 4):
         base, next_base = next_base, miss
     span_s = max(1, miss.epoch - base.epoch) * interval_s
-    lead = Lead(*miss, (miss.miss_s - base.miss_s) / span_s, noise_s, noise_s / span_s)
+    lead = Lead(miss.epoch, miss.miss_s, (miss.miss_s - base.miss_s) / span_s, noise_s, noise_s / span_s)
     is_steady = abs(miss.miss_s - dispute.first.miss_s) < tuning.FITS_SIGMAS * sigma_s
     return dispute._replace(base=base, next_base=next_base, lead=lead, is_steady=is_steady)
 

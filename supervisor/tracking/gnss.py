@@ -254,13 +254,12 @@ class Gnss:
 
     def _majority_against(self, dispute: Dispute) -> bool:
         """Clocks that can tell, and that no receiver is dragging, count as one more receiver."""
-        against = sum(source.contradicts(dispute) for source in self.sources)
-        miss_s = dispute.lead.phase_s
-        allies = sum(
-            abs(source.dispute.lead.phase_s - miss_s) <= (1 - tuning.SAME_WAY) * abs(miss_s)
-            for source in self.sources
-            if source.dispute
-        )
+        miss_s, against, allies = dispute.lead.phase_s, 0, 0
+        for source in self.sources:
+            if source.dispute:
+                allies += abs(source.dispute.lead.phase_s - miss_s) <= (1 - tuning.SAME_WAY) * abs(miss_s)
+            else:
+                against += source.contradicts(dispute)
         clocks = disputes.clocks_can_tell(dispute) and not self.standoff.drag.leads
         return against > 0 and against + clocks > allies
 
