@@ -41,7 +41,7 @@ class Bound:
         self.bound_s = min(UNKNOWN_BOUND_S, furthest_s + self._spread_s() + gnss.unexplained_s())
 
     def resume(self, epoch: int, saved: SavedSupervisor, leads: Iterable[Lead]) -> None:
-        """Gives a bound for the epochs before the first step, in which the filter is still as it was saved."""
+        """Gives a bound for the epochs before the first step, while the filter is still as it was saved."""
         self.update(epoch + STALE_EPOCHS, leads)
         if self._gnss.estimator:
             plan, slew = saved.plan, saved.plan.total - saved.plan.hold
