@@ -64,9 +64,9 @@ def test_a_reading_is_corrected_and_dated_by_its_age():
     site = bench(link={"sign": -1, "delay_s": 5e-9})
     reader = CounterReader(site.links[0], Timebase(site))
     reader.add(Measurement(2e-9, age_s=0.75), 100.0)
-    assert reader.take(100) == pytest.approx((3e-9, 0.75), abs=1e-15)
+    assert reader.take(100)[:2] == pytest.approx((3e-9, 0.75), abs=1e-15)
     reader.add_phase(1e-9, 101.3)
-    assert reader.take(101) == pytest.approx((4e-9, 0.0), abs=1e-15)
+    assert reader.take(101)[:2] == pytest.approx((4e-9, 0.0), abs=1e-15)
 
 
 def test_the_range_alarm_ignores_a_slew_and_does_not_flicker():
