@@ -61,12 +61,20 @@ class _View:
         bound = f", bound {bound_s * 1e9:.0f} ns" if bound_s and bound_s < UNKNOWN_BOUND_S else ""
         return f"{min(self._rig.now_s(), duration_s):5.0f} of {duration_s:g} s  {_mode(status)}{bound}"
 
+    def _temperatures(self) -> dict[str, str]:
+        """Of the clocks that stand in a room."""
+        now_s, clocks = self._rig.now_s(), self._rig.bench.clocks
+        return {name: f"{clocks[name].temperature_c(now_s):.1f} C" for name in self._rig.scenario.rooms}
+
     def line(self) -> str:
         offsets = "  ".join(f"{name} {ns:+.1f}" for name, ns in list(self._offsets_ns().items())[:8])
-        return f"{self._headline():50} ns from true time: {offsets}"
+        room = next((f"; {name} is at {text}" for name, text in self._temperatures().items()), "")
+        return f"{self._headline():50} ns from true time: {offsets}{room}"
 
     def screen(self) -> Group:
         table = Table("clock", "mode", box=None)
+        if temperatures := self._temperatures():
+            table.add_column("sensor", justify="right")
         for heading in ("true error", "from mean"):
             table.add_column(heading, justify="right", min_width=11)
         table.add_column(f"{'behind':>{_BAR_CELLS - 1}} | ahead")
@@ -75,7 +83,8 @@ class _View:
         mean_ns = sum(offsets_ns.values()) / len(offsets_ns)
         for name, ns in offsets_ns.items():
             mode = _mode(self._rehearsal.agents.get(name))
-            cells = (name, mode, f"{ns:+.1f} ns", f"{ns - mean_ns:+.2f} ns", _bar(ns))
+            sensor = [temperatures.get(name, "")] if temperatures else []
+            cells = (name, mode, *sensor, f"{ns:+.1f} ns", f"{ns - mean_ns:+.2f} ns", _bar(ns))
             table.add_row(*map(Text, cells), style="green" if mode == "tracking" else "yellow")
         statuses = [*self._rehearsal.agents.values(), self._rehearsal.supervisor]
         alarms = [Text(alarm, style="red") for status in statuses if status for alarm in status.alarms]

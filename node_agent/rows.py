@@ -21,6 +21,7 @@ def agent_row(
         "steer_delay_s": steer_delay_s,
         "locked": int(core.fitness.locked),
         "miswired": int(core.fitness.miswired),
+        "temperature_c": None if core.temperature_c is None else round(core.temperature_c, 4),
     }
     for to in core.links.far_ends:
         reading = readings.get(to)

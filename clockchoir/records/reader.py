@@ -1,5 +1,6 @@
 """From files to one record: evenly spaced, in SI units, with NaN in its gaps."""
 
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
@@ -111,6 +112,10 @@ def _read_file(
     head = "".join(islice(blocks, 2))
     if is_ticc_log(head):
         return read_ticc(path, chain([head], blocks), column, interval_s)
+    if head.startswith(RECORDING_MARK) and isinstance(column, str):
+        header = re.compile(rf"^time_s,(.*,)?{re.escape(column)}(,|$)", re.MULTILINE)
+        if not header.match(head, head.find("\n") + 1):
+            head = _from_restart(head + "".join(blocks), header)
     if layout := find_layout(path, head, column):
         columns = choose_columns(path, layout, column, time_column)
         body = head.split("\n", len(layout.heading))[-1]
@@ -124,6 +129,14 @@ def _read_file(
             path, text[1][0], f"{quoted(text[1][1])} is not a number, and no row of numbers follows"
         )
     return Series(path, np.empty(0), np.empty(0, dtype=np.int64))
+
+
+def _from_restart(text: str, header: re.Pattern[str]) -> str:
+    """An upgrade may add a column in mid-file. The rows before it go blank, to keep the lines' numbers."""
+    if not (found := header.search(text)):
+        return text
+    mark = text.rfind(RECORDING_MARK, 0, found.start())
+    return text[mark : found.start()] + "\n" * text.count("\n", 0, mark) + text[found.start() :]
 
 
 def _is_frequency(series: Series, unit: str | None, wanted: bool | None, notes: list[str]) -> bool:

@@ -143,8 +143,11 @@ class Sa5x(VolatileClock):
         """One figure at a time keeps a poll short."""
         parameter, key, per_si_unit = self._health_turns[0]
         self._health_turns.rotate()
-        with contextlib.suppress(RefusedError):
+        try:
             self._health[key] = await self._get(parameter) / per_si_unit
+        except RefusedError:
+            # The last figure would pass for a steady one.
+            self._health.pop(key, None)
 
     async def _tune(self, tuning: int) -> int:
         self._tuning = None

@@ -118,7 +118,11 @@ class ClockKeeper(PortKeeper[Clock]):
         if self._phase_meter:
             self._phase_meter.add_phase(state.phase_s, asked_epochs)
         core.clock_reports(
-            self._timebase.epochs(), locked=state.locked, steer=state.steer, restarted=restarted
+            self._timebase.epochs(),
+            locked=state.locked,
+            steer=state.steer,
+            restarted=restarted,
+            temperature_c=state.health.get("temperature_c"),
         )
 
     def _is_explained(self, steer: float, step: float) -> bool:

@@ -27,6 +27,9 @@ class Oscillator(Protocol):
     def pps_input_s(self, time_s: float) -> float | None:
         """The phase of the pulse at its 1PPS input; None without one."""
 
+    def temperature_c(self, time_s: float) -> float | None:
+        """What its sensor reads; None if it stands in no room."""
+
 
 class Outbox:
     """Bytes that an emulator will send, each not before its time and all in order."""

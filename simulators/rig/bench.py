@@ -17,8 +17,10 @@ _BLOCK_EPOCHS = 256
 
 
 class SteeredClock:
-    def __init__(self, free_s: Callable[[float], float], pps_input_s: Signal) -> None:
-        self._free_s, self.pps_input_s = free_s, pps_input_s
+    def __init__(
+        self, free_s: Callable[[float], float], pps_input_s: Signal, sensor_c: Callable[[float], float | None]
+    ) -> None:
+        self._free_s, self.pps_input_s, self._sensor_c = free_s, pps_input_s, sensor_c
         # From each time on: the phase added by then, and the steer.
         self._times_s, self._steering = [-np.inf], [(0.0, 0.0)]
 
@@ -29,6 +31,9 @@ class SteeredClock:
 
     def phase_s(self, time_s: float) -> float:
         return self._free_s(time_s) + self.steered_s(time_s)
+
+    def temperature_c(self, time_s: float) -> float | None:
+        return self._sensor_c(time_s)
 
     def set_steer(self, frequency: float, now_s: float) -> None:
         self._change(now_s, 0.0, frequency)
@@ -61,7 +66,7 @@ class Bench:
             link.at: self._receivers[link.to] for link in reversed(site.links) if link.to in site.receivers
         }
         self.clocks = {
-            name: SteeredClock(self._free_phase(column), beside.get(name, first))
+            name: SteeredClock(self._free_phase(column), beside.get(name, first), self._sensor(name))
             for column, name in enumerate(site.clocks)
         }
         for link in site.links:
@@ -114,6 +119,12 @@ class Bench:
             return before_s + (after_s - before_s) * (epochs - epoch)
 
         return free_s
+
+    def _sensor(self, name: str) -> Callable[[float], float | None]:
+        values_c = self._world.reported_c(name)
+        if values_c is None:
+            return lambda _: None
+        return lambda t: float(values_c.take(int(t / self._interval_s), mode="clip"))
 
     def _metered_signal(self, link: Link) -> Signal:
         """With no counter to unplug, an outage takes the cable from the 1PPS input."""

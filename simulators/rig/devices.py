@@ -32,6 +32,8 @@ from simulators.world.scenario import FAULTS, Fault, Scenario
 MAX_SPEED = 200.0
 MAX_EPOCHS = 2_000_000
 DEVICE_FAULTS = [kind for kind in FAULTS if kind.startswith(("clock_", "counter_", "gnss_", "outliers"))]
+# Not `sensor_missing`: no manual says how a clock tells that it has no temperature.
+DEVICE_FAULTS += ["sensor_stuck", "sensor_wild"]
 
 Action = Callable[[], object]
 

@@ -57,12 +57,11 @@ def _replayed(values: Array) -> Part:
 def _rooms(scenario: Scenario) -> dict[str, ClockRoom]:
     logs: dict[tuple[object, ...], Log] = {}
     rooms = {}
-    for name in scenario.site.clocks:
-        if room := scenario.clock(name).room:
-            how = (room.file, room.column, room.unit, room.interval_s)
-            if how not in logs:
-                logs[how] = read_room(scenario, room, f"clocks.{name}.room")
-            rooms[name] = ClockRoom(scenario, name, room, logs[how])
+    for name, room in scenario.rooms.items():
+        how = (room.file, room.column, room.unit, room.interval_s)
+        if how not in logs:
+            logs[how] = read_room(scenario, room, f"clocks.{name}.room")
+        rooms[name] = ClockRoom(scenario, name, room, logs[how])
     return rooms
 
 

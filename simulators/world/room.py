@@ -26,17 +26,17 @@ _ZERO_AND_DEGREE = {"C": (0.0, 1.0), "F": (32.0, 1.8), "K": (273.15, 1.0)}
 
 
 class Sensor(NamedTuple):
-    step_c: float
+    decimals: int | None
     self_heating_c: float
 
 
 SENSORS = {
-    "sa45s": Sensor(0.01, 0.0),
-    "sa65": Sensor(0.01, 0.0),
-    "sa5x": Sensor(0.001, 12.5),
-    "prs10": Sensor(0.1, 50.0),
+    "sa45s": Sensor(2, 0.0),
+    "sa65": Sensor(2, 0.0),
+    "sa5x": Sensor(3, 12.5),
+    "prs10": Sensor(1, 50.0),
 }
-_IDEAL_SENSOR = Sensor(0.0, 0.0)
+_IDEAL_SENSOR = Sensor(None, 0.0)
 
 
 class Log(NamedTuple):
@@ -48,6 +48,9 @@ class Log(NamedTuple):
 
 
 def read_room(scenario: Scenario, room: Room, key: str) -> Log:
+    if samples_c := scenario.generated_c.get(room.file):
+        assert room.interval_s
+        return Log(np.arange(len(samples_c)) * room.interval_s, np.array(samples_c), room.interval_s)
     path = scenario.resolve(room.file)
     try:
         # As a frequency, so that a step of one degree is not taken for a phase that wraps.
@@ -89,7 +92,7 @@ class ClockRoom:
     def __init__(self, scenario: Scenario, name: str, room: Room, log: Log) -> None:
         self._scenario, self._name, self._room, self._log = scenario, name, room, log
         interval_s, left_s = scenario.site.interval_s, log.time_s[-1] - room.start_s
-        if (scenario.epochs - 1) * interval_s > left_s:
+        if (scenario.epochs - 1) * interval_s > left_s and not room.repeat:
             problem = (
                 f"clocks.{name}.room: {scenario.resolve(room.file)} has {max(left_s, 0):g} s after start_s, "
                 f"at {log.interval_s:g} s a sample, and the run lasts {scenario.truth.duration_s:g} s"
@@ -98,12 +101,16 @@ class ClockRoom:
         # The room goes on between epochs.
         self._steps = math.ceil(interval_s / log.interval_s)
         self._step_s = interval_s / self._steps
-        self._start_c = float(np.interp(room.start_s, log.time_s, log.temperature_c))
+        self._start_c = float(self._room_c(np.array(room.start_s)))
+
+    def _room_c(self, time_s: Array) -> Array:
+        log = self._log
+        period_s = log.time_s[-1] + log.interval_s if self._room.repeat else None
+        return np.asarray(np.interp(time_s, log.time_s, log.temperature_c, period=period_s))
 
     def _change_c(self, lag_s: float) -> Array:
         time_s = self._room.start_s + np.arange((self._scenario.epochs - 1) * self._steps + 1) * self._step_s
-        change_c = np.interp(time_s, self._log.time_s, self._log.temperature_c) - self._start_c
-        return lagged(change_c, lag_s, self._step_s)
+        return lagged(self._room_c(time_s) - self._start_c, lag_s, self._step_s)
 
     def phase_s(self) -> Array:
         change_c = self._change_c(self._room.lag_s)
@@ -132,4 +139,4 @@ class ClockRoom:
                 values_c += (during & (chance < (fault.share or 0.0))) * signs * (fault.size_c or 0.0)
             else:
                 values_c[during] = values_c[during.argmax()] if fault.kind == "sensor_stuck" else np.nan
-        return np.round(values_c / sensor.step_c) * sensor.step_c if sensor.step_c else values_c
+        return values_c if sensor.decimals is None else values_c.round(sensor.decimals)

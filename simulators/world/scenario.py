@@ -1,8 +1,8 @@
 """The scenario file: the truth that a simulation holds and the services never see."""
 
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -59,6 +59,8 @@ class Room(Table):
     start_s: NonNegative = 0.0
     column: str | int | None = None
     unit: Literal["C", "F", "K"] | None = None
+    repeat: bool = False
+    """After its last sample the file starts again."""
     per_c: Rate = 0.0
     per_c2: Rate = 0.0
     lag_s: NonNegative = 0.0
@@ -159,6 +161,8 @@ class Scenario:
     path: Path
     truth: ScenarioFile
     site: Site
+    generated_c: Mapping[str, tuple[float, ...]] = field(default_factory=dict, repr=False)
+    """By name, the samples of rooms' files that are not on disk."""
 
     @property
     def site_path(self) -> Path:
@@ -166,6 +170,14 @@ class Scenario:
 
     def resolve(self, file: str) -> Path:
         return self.path.parent / file.replace("\\", "/")
+
+    def has_file(self, file: str) -> bool:
+        return file in self.generated_c or self.resolve(file).is_file()
+
+    @property
+    def rooms(self) -> dict[str, Room]:
+        """By the clock's name."""
+        return {name: room for name in self.site.clocks if (room := self.clock(name).room)}
 
     @property
     def epochs(self) -> int:
@@ -260,7 +272,7 @@ def _problems(scenario: Scenario) -> Iterator[str]:
     for table, names in (("clocks", clocks), ("receivers", receivers), ("links", labels)):
         for name, entry in getattr(truth, table).items():
             for key in ("recording", "room"):
-                if (record := getattr(entry, key, None)) and not scenario.resolve(record.file).is_file():
+                if (record := getattr(entry, key, None)) and not scenario.has_file(record.file):
                     missing = scenario.resolve(record.file)
                     yield f"{table}.{name}.{key}.file: no {missing}; paths are relative to the scenario"
             if name not in names:
@@ -284,9 +296,7 @@ def _problems(scenario: Scenario) -> Iterator[str]:
             yield f"faults[{index}].target is {fault.target!r}, which {fault.kind} cannot hit; {remedy}"
         elif FAULTS[fault.kind][0] == "link" and not any(fault.hits_link(link, site) for link in site.links):
             yield f"faults[{index}].target: {fault.target} reads no counter; {suggest('', labels)}"
-        elif FAULTS[fault.kind][0] == "sensor" and not any(
-            scenario.clock(name).room for name in clocks if fault.hits(name)
-        ):
+        elif FAULTS[fault.kind][0] == "sensor" and not any(map(fault.hits, scenario.rooms)):
             yield f"faults[{index}]: {fault.kind} has no effect; add clocks.{fault.target or 'NAME'}.room"
     most_s = MAX_VALUES // len(clocks) * site.interval_s
     if truth.duration_s > most_s:

@@ -27,6 +27,7 @@ class FakeOscillator:
         self.steers = []
         self.phase = phase_s
         self.pulse = pulse_s
+        self.sensor_c = None
 
     def set_steer(self, frequency, now_s):
         self.steers.append((frequency, now_s))
@@ -39,6 +40,9 @@ class FakeOscillator:
 
     def pps_input_s(self, time_s):
         return self.pulse
+
+    def temperature_c(self, time_s):
+        return self.sensor_c
 
     @property
     def steer(self):

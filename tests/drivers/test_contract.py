@@ -36,6 +36,31 @@ async def test_a_device_without_model_or_port_is_refused():
         await open_counter(make_link(model="phase_meter"))
 
 
+@pytest.mark.parametrize(
+    ("model", "sensor_c", "reported_c"),
+    [
+        ("sa45s", 23.4567, 23.46),
+        ("sa45s", None, 27.15),
+        ("sa65", -31.234, -31.23),
+        ("sa5x", 41.2346, 41.235),
+        ("sa5x", -5.5, -5.5),
+        ("sa5x", None, 48.25),
+        ("prs10", 72.76, 72.8),
+        ("prs10", -5.0, 0.0),
+        ("prs10", None, 70.5),
+    ],
+)
+async def test_the_temperature_arrives_in_celsius(model, sensor_c, reported_c, tmp_path):
+    oscillator = FakeOscillator()
+    oscillator.sensor_c = sensor_c
+    emulator = registry.make_clock_emulator(model, oscillator, warm_up_s=0)
+    async with serving(emulator, tmp_path / "clock") as (line, _):
+        clock, port = await open_clock(model, line.address)
+        await clock.start()
+        assert (await clock.poll()).health["temperature_c"] == reported_c
+        await port.close()
+
+
 @pytest.mark.parametrize("model", CLOCK_DRIVERS)
 async def test_clock(model, tmp_path):
     limits, oscillator = CLOCK_MODELS[model], FakeOscillator(phase_s=0.3, pulse_s=20e-9)

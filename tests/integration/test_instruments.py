@@ -5,6 +5,7 @@ import pytest
 
 from clockchoir import read_record
 from clockchoir.site.loading import parse_site
+from clockchoir_cli.demo import BUILT_IN
 from tests.benches import NS, bench
 
 QUIET = {"jitter_s": 1e-9}
@@ -42,6 +43,8 @@ async def test_three_clock_models_lock_through_four_counter_models(stage, mosqui
             "emulator": {"dithers": False, "trim_steps": 1600},
         },
     }
+    for clock in clocks.values():
+        clock["room"] = {"file": str(BUILT_IN.with_name("demo.room.txt")), "interval_s": 10, "repeat": True}
     play = stage(site, mosquitto.url, clocks=clocks)
     async with play.running():
         await play.until(lambda: play.is_locked() and np.abs(play.errors_s()).max() < 5 * NS)
@@ -55,6 +58,13 @@ async def test_three_clock_models_lock_through_four_counter_models(stage, mosqui
     assert "of its steering range of ±2e-09 left" in play.log("c")
     assert prs10.health["steer_range_left"] == pytest.approx(2e-9 - abs(prs10.steer), abs=1e-15)
     assert all(np.isfinite(recorded_s(play, clock, "reading_g_s")).sum() > 10 for clock in "ac")
+    for name, clock in play.rig.bench.clocks.items():
+        recorded_c = recorded_s(play, name, "temperature_c")
+        sensed_c = {clock.temperature_c(time_s) for time_s in range(int(play.rig.now_s()) + 1)}
+        assert (
+            len(set(recorded_c[np.isfinite(recorded_c)])) > 1
+            and set(recorded_c[np.isfinite(recorded_c)]) <= sensed_c
+        )
 
 
 async def test_one_clock_locks_by_its_own_phase_meter(stage, mosquitto):

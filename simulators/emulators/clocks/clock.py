@@ -88,6 +88,10 @@ class EmulatedClock(Emulator):
         lead_s = self._lead_s(self._measured_second)
         return None if lead_s is None else self._common.phase_sign * lead_s * 1e9
 
+    def _temperature_c(self, without_room_c: float) -> float:
+        temperature_c = self._oscillator.temperature_c(self._now_s)
+        return without_room_c if temperature_c is None else temperature_c
+
     def _jam_pps(self, step_s: float) -> bool:
         lead_s = self._lead_s(self._now_s)
         if lead_s is not None:

@@ -147,5 +147,9 @@ class Prs10Emulator(EmulatedClock):
             "SS?": _SLOPE,
             "MO?": _FIELD_OFFSET,
             "MR?": self._field_counts,
-            "AD10?": "0.705" if self._locked else "0.410",
+            "AD10?": f"{self._case_v():.3f}",
         }.get(query)
+
+    def _case_v(self) -> float:
+        """10 mV per °C, within the range of its converter."""
+        return min(max(0.0, self._temperature_c(70.5 if self._locked else 41.0) / 100), 4.998)

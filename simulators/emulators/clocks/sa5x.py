@@ -165,7 +165,7 @@ class Sa5xEmulator(EmulatedClock):
             "Alarms": self.alarms | (self.settings["Disciplining"] and phase_ns is None) << 17,
             "Locked": int(self._locked),
             "LockProgress": math.floor(100 * (1 - to_lock)),
-            "Temperature": 48_250,
+            "Temperature": round(1000 * self._temperature_c(48.25)),
             "PowerSupply": 5_020,
             "Phase": f"{self._phase_ns:.2f}",
             "PpsInDetected": int(phase_ns is not None),

@@ -1,4 +1,5 @@
 import csv
+import datetime
 import json
 
 import numpy as np
@@ -93,3 +94,18 @@ def test_an_earlier_releases_recording_is_read_whole(release, name, column):
     record = read_record(path, column=column)
     assert record.interval_s == 1
     assert record.values[np.isfinite(record.values)].tolist() == [float(cell) for cell in cells if cell]
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_day_that_an_earlier_release_began_goes_on_with_a_temperature(tmp_path, release):
+    text = (FIXTURES / release / "a.csv").read_text()
+    old = list(csv.DictReader(text.splitlines()[1:]))
+    last_s = float(old[-1]["time_s"])
+    path = tmp_path / f"a.{datetime.datetime.fromtimestamp(last_s, datetime.UTC).date()}.csv"
+    path.write_text(text)
+    before_s = read_record(path, column="steered_s").values
+    new = [{"time_s": last_s + n, "temperature_c": 22.5 + n, "steered_s": n * 1e-9} for n in (1, 2, 3)]
+    recorder(tmp_path).write(new)
+    assert names(tmp_path) == [path.name] and path.read_text().startswith(text)
+    np.testing.assert_allclose(read_record(path, column="steered_s").values, [*before_s, 1e-9, 2e-9, 3e-9])
+    assert read_record(path, column="temperature_c").values[-3:].tolist() == [23.5, 24.5, 25.5]

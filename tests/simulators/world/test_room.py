@@ -3,7 +3,9 @@ import pytest
 
 from simulators.engines.cores import CoresEngine
 from simulators.engines.linear import LinearEngine
+from simulators.rig.bench import Bench
 from simulators.world.phases import World
+from simulators.world.scenario import load_scenario
 from tests.simulators.sites import make_scenario, site_document, write_scenario
 
 RAMP_C_PER_S = 0.01
@@ -67,6 +69,26 @@ def test_units_columns_and_gaps(tmp_path, row, keys):
 def test_a_step_of_one_degree_is_no_wrapped_phase(tmp_path):
     phase_s = gained_s(tmp_path, text="15.1\n" * 10 + "16.1\n" * 60, per_c=1e-11)
     assert phase_s[-1] == pytest.approx(1e-11 * (599 - 95), abs=1e-15)
+
+
+def test_a_file_that_repeats_is_never_too_short(tmp_path):
+    # A triangle of 2 °C and 40 s, which is on average 1 °C above its start.
+    phase_s = gained_s(tmp_path, text="20\n21\n22\n21\n", per_c=1e-11, repeat=True)
+    assert phase_s[::40] == pytest.approx(1e-11 * TIME_S[::40], abs=1e-15)
+
+
+def test_the_rig_meets_the_same_room(tmp_path):
+    scenario = in_room(tmp_path, per_c=1e-11, faults=[{"kind": "sensor_stuck", "start_s": 300}])
+    clocks = Bench(scenario).clocks
+    assert [clocks["a"].temperature_c(t + 0.1) for t in TIME_S] == reported_c(scenario)
+    assert clocks["a"].phase_s(599) == CoresEngine(scenario).run().free[599, 0]
+    assert clocks["b"].temperature_c(0) is None
+
+
+def test_the_measured_office_moves_the_clocks(shared):
+    scenario = load_scenario(shared / "scenarios/office.toml", duration_s=3600)
+    room_c = np.loadtxt(shared / "data/rooms/office.txt")[:60]
+    assert np.ptp(World(scenario).reported_c("a")) == pytest.approx(np.ptp(room_c), abs=0.2)
 
 
 def test_both_engines_run_free_alike(tmp_path):
