@@ -50,9 +50,9 @@ def bench(*arguments, **keys):
     return parse_site(site_document(*arguments, **keys))
 
 
-def scenario(site, duration_s, seed=1, faults=(), **keys):
+def scenario(site, duration_s, seed=1, faults=(), generated_c=None, **keys):
     truth = ScenarioFile(site="site.toml", duration_s=duration_s, seed=seed, faults=list(faults), **keys)
-    return Scenario(Path("scenario.toml"), truth, site)
+    return Scenario(Path("scenario.toml"), truth, site, generated_c or {})
 
 
 def simulate(site, duration_s, seed=1, faults=(), **keys):

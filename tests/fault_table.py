@@ -58,28 +58,51 @@ ROWS = [
     # Near the smallest step that the links can find, and so the one that goes unnoticed longest.
     Row("clock_frequency_step", {"target": "c", "size": 5e-11}, 10, "c: excluded: the clock jumped"),
     Row("clock_power_cycle", {"target": "b", "duration_s": 30}, 10, "b: the clock was power-cycled"),
+    Row("sensor_stuck", {"target": "b"}, 10),
+    Row("sensor_missing", {"duration_s": 300}, 10),
+    Row("sensor_wild", {"share": 0.1, "size_c": 50}, 10),
+    Row("sensor_wild", {"target": "a", "share": 1, "size_c": 10, "duration_s": 300}, 10),
 ]
 
 
-@cache
-def _lead_in(site, seed, start_s):
-    return LeadIn(SITES[site], seed, start_s)
+def _truth(site, in_room):
+    """A sensor needs a room: this one's air conditioning swings by 0.3 °C every 27 minutes."""
+    if not in_room:
+        return {}
+    room = {
+        "file": "room",
+        "interval_s": 60,
+        "repeat": True,
+        "per_c": 1e-11,
+        "lag_s": 200,
+        "sensor_lag_s": 100,
+    }
+    return {
+        "clocks": {name: {"room": room} for name in SITES[site].clocks},
+        "generated_c": {"room": tuple(22 + 0.15 * np.sin(2 * np.pi * np.arange(27) / 27))},
+    }
 
 
 @cache
-def _undisturbed(site, seed, start_s, duration_s):
-    return _lead_in(site, seed, start_s).simulate(duration_s)
+def _lead_in(site, seed, start_s, in_room):
+    return LeadIn(SITES[site], seed, start_s, **_truth(site, in_room))
+
+
+@cache
+def _undisturbed(site, seed, start_s, duration_s, in_room):
+    return _lead_in(site, seed, start_s, in_room).simulate(duration_s)
 
 
 def play(row, site, seed, start_s, duration_s, without=None):
     """Returns the run, and how far in ns it took the healthy clocks from the run without the fault."""
     fault = {"kind": row.kind, "start_s": start_s, **row.keys}
+    in_room = row.kind.startswith("sensor")
     if without is None:
-        run = _lead_in(site, seed, start_s).simulate(duration_s, [fault])
+        run = _lead_in(site, seed, start_s, in_room).simulate(duration_s, [fault])
     else:
         with lacking(without):
-            run = simulate(SITES[site], duration_s, seed, [fault])
-    effects_s = np.abs(run.clocks - _undisturbed(site, seed, start_s, duration_s).clocks)
+            run = simulate(SITES[site], duration_s, seed, [fault], **_truth(site, in_room))
+    effects_s = np.abs(run.clocks - _undisturbed(site, seed, start_s, duration_s, in_room).clocks)
     return run, effects_s[:, healthy_columns(row, site)].max() / NS
 
 

@@ -8,17 +8,17 @@ from tests.benches import scenario
 
 
 class LeadIn:
-    def __init__(self, site, seed, start_s):
+    def __init__(self, site, seed, start_s, **keys):
         """For faults from `start_s` on."""
-        self._site, self._seed = site, seed
+        self._site, self._seed, self._keys = site, seed, keys
         # An engine saves only the services that will crash, so each run must make the last save itself.
         self._epochs = int(start_s / site.interval_s - 1) // SAVE_EVERY_EPOCHS * SAVE_EVERY_EPOCHS
-        self._engine = CoresEngine(scenario(site, self._epochs * site.interval_s, seed))
+        self._engine = CoresEngine(scenario(site, self._epochs * site.interval_s, seed, **keys))
         self._run = self._engine.run()
 
     def simulate(self, duration_s, faults=()):
         """Returns what `benches.simulate` would, but for the order of services within an epoch's events."""
-        engine = CoresEngine(scenario(self._site, duration_s, self._seed, faults))
+        engine = CoresEngine(scenario(self._site, duration_s, self._seed, faults, **self._keys))
         self._take_over(engine)
         run = engine.run()
         for name in ("clocks", "free", "receivers", "mode", "bound_s", "clock_modes"):

@@ -8,6 +8,7 @@ from clockchoir.site.tables import Site
 from simulators.campaign.exclusions import waivers
 from simulators.campaign.faults import draw_faults
 from simulators.campaign.limits import reach_s, with_deadline
+from simulators.campaign.rooms import with_rooms
 from simulators.campaign.sites import Document, draw_site
 from simulators.world.scenario import Scenario, ScenarioFile, TrueClock, TrueReceiver
 
@@ -16,8 +17,11 @@ _LEFT_OUT_SHARE = 0.2  # Of the draws that a rule covers, some are kept: they mu
 _LONGEST_WARM_UP_EPOCHS = 150  # Outlasts the timers that a warm-up meets; a longer one only costs time.
 
 
-def draw(seed: int, site: Site | None = None) -> Scenario:
-    """On that site, or on a drawn one. Its duration is the deadline for its recovery."""
+def draw(seed: int, site: Site | None = None, *, rooms: bool = True) -> Scenario:
+    """On that site, or on a drawn one. Its duration is the deadline for its recovery.
+
+    Rooms have a stream of their own, so that all else is the same without them.
+    """
     rng, is_drawn = random.Random(f"scenario {seed}"), site is None
     site = site or draw_site(seed // SEEDS_PER_SITE)
     truth = ScenarioFile(
@@ -37,7 +41,7 @@ def draw(seed: int, site: Site | None = None) -> Scenario:
         scenario = with_deadline(replace(scenario, truth=truth.model_copy(update={"faults": faults})))
         if may_be_left_out or not waivers(scenario):
             break
-    return scenario
+    return with_rooms(random.Random(f"rooms {seed}"), scenario) if rooms else scenario
 
 
 def _within(rng: random.Random, sigma: float) -> float:

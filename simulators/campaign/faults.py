@@ -73,6 +73,28 @@ def _draw_set(rng: random.Random, site: Site, count: int) -> list[Fault]:
     return sorted(faults, key=lambda fault: fault.start_s)
 
 
+def draw_sensor_fault(
+    rng: random.Random, site: Site, clocks: list[str], others: list[Fault], run_s: float
+) -> Fault:
+    """Of those clocks. It starts around another fault, or anywhere in the first `run_s`."""
+    kind, length = rng.choice(SENSOR_FAULTS), _span_epochs(rng, site)
+    if others and rng.random() < 0.5:
+        start = _start_epoch(rng, site, [round(fault.start_s / site.interval_s) for fault in others], length)
+    else:
+        start = rng.randrange(round(run_s / site.interval_s))
+    keys: Document = {
+        "kind": kind,
+        "start_s": round(start * site.interval_s, 6),
+        "duration_s": round(length * site.interval_s, 6),
+    }
+    if rng.random() < 0.7:
+        keys["target"] = rng.choice(clocks)
+    if kind == "sensor_wild":
+        keys["share"] = 1.0 if rng.random() < 0.4 else round(log_uniform(rng, 0.01, 0.5), 3)
+        keys["size_c"] = round(_move(rng, 0.1, 100), 2)
+    return Fault(**keys)
+
+
 def _targets(kind: str, site: Site) -> list[str]:
     return {
         "service": [*site.clocks, "supervisor"],
@@ -83,18 +105,18 @@ def _targets(kind: str, site: Site) -> list[str]:
     }[FAULTS[kind][0]]
 
 
-def _log_uniform(rng: random.Random, least: float, most: float) -> float:
+def log_uniform(rng: random.Random, least: float, most: float) -> float:
     return math.exp(rng.uniform(math.log(min(least, most / 2)), math.log(most)))
 
 
 def _move(rng: random.Random, least: float, most: float) -> float:
     """Either way. Half come from the top decade, as a small move stays inside any bound."""
-    return rng.choice((-1, 1)) * _log_uniform(rng, rng.choice((least, max(least, most / 10))), most)
+    return rng.choice((-1, 1)) * log_uniform(rng, rng.choice((least, max(least, most / 10))), most)
 
 
 def _span_epochs(rng: random.Random, site: Site) -> int:
     if rng.random() < 0.25:
-        return round(_log_uniform(rng, 1, 600))
+        return round(log_uniform(rng, 1, 600))
     timer, standoff = pick(rng, TIMERS_EPOCHS), round(site.tracking.standoff_s / site.interval_s)
     if rng.random() < 0.03 and 0 < standoff <= STANDOFF_EPOCHS[1]:
         timer = standoff
@@ -120,11 +142,11 @@ def _sizes(rng: random.Random, site: Site, kind: str, length_s: float) -> dict[s
     most_s = reach_s(site)
     match kind:
         case "message_loss" | "message_duplicates":
-            return {"share": _log_uniform(rng, 0.03, 0.9)}
+            return {"share": log_uniform(rng, 0.03, 0.9)}
         case "message_delay":
-            return {"max_s": _log_uniform(rng, 0.3, 30) * site.interval_s}
+            return {"max_s": log_uniform(rng, 0.3, 30) * site.interval_s}
         case "outliers":
-            return {"share": _log_uniform(rng, 0.01, 0.3), "size_s": _log_uniform(rng, 1e-9, 1e-5)}
+            return {"share": log_uniform(rng, 0.01, 0.3), "size_s": log_uniform(rng, 1e-9, 1e-5)}
         case "gnss_step" | "clock_phase_step":
             return {"size_s": _move(rng, _SMALLEST_STEP_S, most_s)}
         case "gnss_ramp":

@@ -16,10 +16,15 @@ def documents(scenario: Scenario) -> tuple[Document, Document]:
 
 
 def write_scenario(scenario: Scenario, path: Path, notes: list[str]) -> Path:
-    """Its site file goes beside it, and the notes at its top."""
+    """Its site file and its generated rooms go beside it, and the notes at its top."""
     site, truth = documents(scenario)
     site_path = path.with_suffix(".site.toml")
     try:
+        for name, room in scenario.rooms.items():
+            if samples_c := scenario.generated_c.get(room.file):
+                room_path = path.with_suffix(f".{room.file}")
+                room_path.write_text("".join(f"{value_c:.3f}\n" for value_c in samples_c), "utf-8")
+                truth["clocks"][name]["room"]["file"] = room_path.name
         site_path.write_text(tomli_w.dumps(site), "utf-8")
         heading = "".join(f"# {note}\n" for note in notes)
         path.write_text(heading + tomli_w.dumps(truth | {"site": site_path.name}), "utf-8")
@@ -35,6 +40,8 @@ def describe(scenario: Scenario) -> str:
     links = " ".join(f"{link.at}{'~' if link.dmtd else '-'}{link.to}" for link in site.links)
     tracking = f"{site.interval_s:g} s, {site.tracking.method} every {site.period_s:g} s"
     faults = "; ".join(map(_describe_fault, scenario.truth.faults))
+    if count := len({room.file for room in scenario.rooms.values()}):
+        clocks += f" in {count} room{'s' * (count > 1)}"
     return f"{clocks} | {links or 'no links'} | {tracking} | {faults or 'no faults'}"
 
 

@@ -13,6 +13,7 @@ STAY_EPOCHS = 150  # Recovered for so long is recovered: it outlasts the readmis
 _SLEW_EPOCHS = 200  # The largest drawn step takes this long to slew, which keeps a run short.
 _QUALIFYING_S = 30.0  # Of readings, before the supervisor steers.
 _LEAST_EPOCHS = 400  # Even without a fault, a run goes on past the proof and a few saves.
+_ROOM_EPOCHS, _ROOM_S = 1500, 600.0  # The longer counts: a room needs time to warm up, and a clock to follow.
 _SLOW_STEP_EPOCHS = 520  # A small frequency step shows only in the longest running mean.
 _PATIENCE_EPOCHS, _PATIENCE_S = 1800, 900.0  # The longer counts: a quarantine, and a clock left out after it.
 _ALIGN_AGAIN_EPOCHS = 3600  # An agent moves its pulse no more often.
@@ -50,7 +51,7 @@ def earliest_end_s(scenario: Scenario) -> float:
     """A run that looks well before this may not have felt its faults yet."""
     interval_s = scenario.site.interval_s
     return max(
-        _LEAST_EPOCHS * interval_s,
+        max(_ROOM_EPOCHS * interval_s, _ROOM_S) if scenario.rooms else _LEAST_EPOCHS * interval_s,
         causes_end_s(scenario) + STAY_EPOCHS * interval_s,
         *(
             fault.start_s + _SLOW_STEP_EPOCHS * interval_s

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 from clockchoir.errors import ConfigError
@@ -10,6 +11,7 @@ from clockchoir.site.loading import parse_site
 from simulators.campaign.files import documents
 from simulators.campaign.limits import with_deadline
 from simulators.campaign.sites import Document
+from simulators.world.phases import World
 from simulators.world.scenario import Scenario, ScenarioFile, check_scenario
 
 MOST_TRIES = 40  # Each is a run. This many take a drawn scenario most of the way, in under a minute.
@@ -44,11 +46,12 @@ def _edited(scenario: Scenario, edit: Edit) -> Scenario | None:
     edit(site, truth)
     try:
         path = scenario.path
-        return with_deadline(
-            check_scenario(Scenario(path, validate(ScenarioFile, truth, path), parse_site(site)))
-        )
+        edited = replace(scenario, truth=validate(ScenarioFile, truth, path), site=parse_site(site))
+        edited = with_deadline(check_scenario(edited))
+        World(edited)  # A room may end before the new deadline.
     except ConfigError:
         return None
+    return edited
 
 
 def _edits(site: Document, truth: Document) -> Iterator[tuple[str, Edit]]:
@@ -56,9 +59,11 @@ def _edits(site: Document, truth: Document) -> Iterator[tuple[str, Edit]]:
     faults = truth.get("faults", [])
     for index, fault in enumerate(faults):
         yield f"drop {fault}", _without_fault(index)
+    in_rooms = [name for name, clock in truth.get("clocks", {}).items() if "room" in clock]
+    yield "no rooms", _without_rooms(in_rooms)
     for name in [*reversed(site["clocks"]), *reversed(site.get("receivers", {}))]:
         yield f"drop {name}", _without_device(name)
-    yield "true start", lambda _, truth: [truth.pop(key, None) for key in ("clocks", "receivers")]
+    yield "true start", _true_start
     yield (
         "plain tracking",
         lambda site, _: [site.get("tracking", {}).pop(k, None) for k in ("method", "period_s")],
@@ -69,6 +74,8 @@ def _edits(site: Document, truth: Document) -> Iterator[tuple[str, Edit]]:
         lambda site, _: site.update(clocks={name: {"model": "sa45s"} for name in site["clocks"]}),
     )
     yield "plain interval", _plain_interval
+    for name in in_rooms:
+        yield f"no room for {name}", _without_rooms([name])
     for index, link in enumerate(site.get("links", [])):
         yield f"drop {link['at']}-{link['to']}", _without_link(index)
     for index, fault in enumerate(faults):
@@ -84,6 +91,16 @@ def _edits(site: Document, truth: Document) -> Iterator[tuple[str, Edit]]:
 
 def _without_fault(index: int) -> Edit:
     return lambda _, truth: truth["faults"].pop(index)
+
+
+def _without_rooms(names: list[str]) -> Edit:
+    return lambda _, truth: [truth["clocks"][name].pop("room") for name in names]
+
+
+def _true_start(_: Document, truth: Document) -> None:
+    truth.pop("receivers", None)
+    clocks = truth.get("clocks", {})
+    truth["clocks"] = {name: {"room": clock["room"]} for name, clock in clocks.items() if "room" in clock}
 
 
 def _without_link(index: int) -> Edit:

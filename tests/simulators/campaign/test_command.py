@@ -27,8 +27,11 @@ def campaign(tmp_path, capsys):
     return run
 
 
-def seed_with(count):
-    return next(seed for seed in range(200) if len(draw(seed, SITE).truth.faults) == count)
+def seed_with(count, rooms=False):
+    def is_like(scenario):
+        return len(scenario.truth.faults) == count and bool(scenario.rooms) == rooms
+
+    return next(seed for seed in range(200) if is_like(draw(seed, SITE)))
 
 
 @pytest.mark.parametrize(
@@ -64,11 +67,12 @@ def test_a_failure_is_reported_and_shrunk(campaign, monkeypatch, tmp_path):
     assert f"seed-{seed}-shrunk: a:sa45s | no links | 1 s, allan every 10 s | no faults => exception" in lines
 
 
-def test_simulate_reproduces_a_failure(campaign, monkeypatch, tmp_path):
+@pytest.mark.parametrize("rooms", [False, True])
+def test_simulate_reproduces_a_failure(campaign, monkeypatch, tmp_path, rooms):
     monkeypatch.setattr("simulators.campaign.limits.near_s", lambda *_: 0.0)
-    seed = seed_with(2)
+    seed = seed_with(2, rooms)
     assert campaign("DIR/site.toml", "--first-seed", seed, "--no-shrink")[0] == 1
-    assert len(list((tmp_path / "out").iterdir())) == 2
+    assert len(list((tmp_path / "out").iterdir())) == 2 + rooms
     assert main(["simulate", str(tmp_path / f"out/seed-{seed}.toml"), "--out", str(tmp_path)]) == 0
     verdict = judge(draw(seed, SITE))
     epochs = int(min(verdict.accepted_s, default=len(verdict.run.time_s)))

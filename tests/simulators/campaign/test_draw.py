@@ -1,10 +1,14 @@
 from functools import cache
 
+import numpy as np
+import pytest
+
 from clockchoir.site.catalog import CLOCK_MODELS
 from simulators.campaign.draw import draw
 from simulators.campaign.exclusions import waivers
 from simulators.campaign.files import write_scenario
-from simulators.campaign.limits import causes_end_s
+from simulators.campaign.limits import causes_end_s, earliest_end_s
+from simulators.world.phases import World
 from simulators.world.room import SENSOR_FAULTS
 from simulators.world.scenario import FAULTS, load_scenario
 from tests.benches import bench
@@ -40,12 +44,9 @@ def test_every_kind_of_site_is_drawn():
 
 def test_every_kind_of_fault_is_drawn_and_every_cause_ends():
     faults = [fault for scenario in drawn() for fault in scenario.truth.faults]
-    assert {len(scenario.truth.faults) for scenario in drawn()} == {0, 1, 2, 3}
-    assert {fault.kind for fault in faults if not fault.target} == set(FAULTS) - {*SENSOR_FAULTS}
-    assert {fault.kind for fault in faults if fault.target} == set(FAULTS) - {
-        "supervisor_crash",
-        *SENSOR_FAULTS,
-    }
+    assert {len(s.truth.faults) - len(s.faults(*SENSOR_FAULTS)) for s in drawn()} == {0, 1, 2, 3}
+    assert {fault.kind for fault in faults if not fault.target} == set(FAULTS)
+    assert {fault.kind for fault in faults if fault.target} == set(FAULTS) - {"supervisor_crash"}
     assert {f.kind for f in faults if not f.duration_s} == {"clock_phase_step", "clock_frequency_step"}
     assert all(causes_end_s(scenario) < scenario.truth.duration_s for scenario in drawn())
 
@@ -70,7 +71,46 @@ def test_a_given_site_is_kept():
 def test_the_files_hold_the_same_scenario(tmp_path):
     for scenario in drawn()[:100]:
         read = load_scenario(write_scenario(scenario, tmp_path / scenario.path, ["a note"]))
-        assert (read.site.fingerprint, read.truth) == (scenario.site.fingerprint, scenario.truth)
+        assert read.site.fingerprint == scenario.site.fingerprint
+        truth = read.truth.model_dump()
+        for name in read.rooms:
+            room = truth["clocks"][name]["room"]
+            room["file"] = room["file"].removeprefix(f"{scenario.path.stem}.")
+        assert truth == scenario.truth.model_dump()
+        ours, theirs = World(scenario), World(read)
+        assert np.array_equal(ours.draw(scenario.epochs).free_s, theirs.draw(scenario.epochs).free_s)
+        assert all(
+            np.array_equal(ours.reported_c(n), theirs.reported_c(n), equal_nan=True) for n in read.rooms
+        )
+
+
+def test_a_third_have_rooms_of_every_kind():
+    warm = [scenario for scenario in drawn() if scenario.rooms]
+    assert len(warm) / len(drawn()) == pytest.approx(1 / 3, abs=0.07)
+    assert {len(scenario.generated_c) for scenario in warm} == {1, 2, 3}
+    assert {room.sensor for scenario in warm for room in scenario.rooms.values()} == {False, True}
+    for model, most in {"sa45s": 1.3e-11, "sa65": 5e-12, "prs10": 2.4e-12, "sa5x": 9e-13}.items():
+        slopes = [r.per_c for s in warm for name, r in s.rooms.items() if s.site.clocks[name].model == model]
+        assert -most <= min(slopes) < -0.8 * most and 0.8 * most < max(slopes) <= most
+
+
+def test_rooms_warm_up_before_a_run_can_end():
+    swings_c = [
+        np.ptp(scenario.generated_c[room.file][: int(earliest_end_s(scenario) / room.interval_s)])
+        for scenario in drawn()
+        for room in scenario.rooms.values()
+    ]
+    assert np.median(swings_c) > 1 and 6 < max(swings_c) < 8 + 2 * (2 + 0.5)
+
+
+def test_rooms_change_nothing_else():
+    for warm in drawn()[:40]:
+        still = draw(warm.truth.seed, rooms=False)
+        assert warm.rooms or warm == still
+        assert [f for f in warm.truth.faults if f.kind not in SENSOR_FAULTS] == still.truth.faults
+        assert {
+            n: c.model_copy(update={"room": None}) for n, c in warm.truth.clocks.items()
+        } == still.truth.clocks
 
 
 def test_the_files_leave_out_the_broker(tmp_path):

@@ -1,3 +1,4 @@
+from simulators.campaign.draw import draw
 from simulators.campaign.shrink import shrink
 from tests.benches import DMTD, bench, scattered, scenario
 
@@ -26,6 +27,13 @@ def test_only_what_the_failure_needs_is_left():
     assert (site.interval_s, site.tracking.method, site.links[0].dmtd) == (1, "allan", None)
     assert (step.start_s, step.size_s) == (330, 1e-6) and crash.duration_s < 30
     assert not small.truth.clocks
+
+
+def test_rooms_are_kept_only_if_the_failure_needs_them():
+    warm = next(case for case in map(draw, range(100)) if len(case.rooms) > 2)
+    assert not shrink(warm, lambda _: True).rooms
+    small = shrink(warm, lambda case: "a" in case.rooms)
+    assert small.rooms == {"a": warm.rooms["a"]} and not small.clock("a").phase_s
 
 
 def test_the_effort_is_bounded_and_a_failure_is_never_lost():

@@ -5,7 +5,6 @@ import re
 import numpy as np
 import pytest
 
-from simulators.world.room import SENSOR_FAULTS
 from simulators.world.scenario import FAULTS
 from tests.benches import NS, bench, simulate, told, warnings
 from tests.fault_table import ROWS, SITES, Row, healthy_columns, play
@@ -20,7 +19,7 @@ def timing_s(site):
 
 
 def test_the_table_has_every_kind_of_fault():
-    assert {row.kind for row in ROWS} == set(FAULTS) - {*SENSOR_FAULTS}
+    assert {row.kind for row in ROWS} == set(FAULTS)
 
 
 @pytest.mark.parametrize("site", ["3 allan", "5 h2"])
