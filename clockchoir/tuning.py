@@ -23,6 +23,11 @@ GATE_SIGMAS = 6.0  # Gaussian noise passes this once in 16 years of seconds.
 WINDOWS_EPOCHS = (8, 32, 128, 512)  # Of the running means: a drift of any speed meets one near its best.
 DRIFT_SIGMAS = (6.5, 6.5, 6.0, 5.5)  # A longer window has fewer independent chances to be wrong.
 CORROBORATION = 0.6  # The share of a limit that confirms what another link has found already.
+TREND_AGE = 1.25  # Windows. By then a mean has shown 97 in 100 steps of 5e-11 between CSACs.
+TREND_SIGMAS = (
+    0.7  # A mean within this is at rest. With less, noise hides steps; with more, rooms are faults.
+)
+TREND_GROWTH = 3.0  # Early in a ramp a mean grows as the square of time, so about this much in that age.
 NOISE_LEARNING_STEP = 1.004  # A doubling takes 170 epochs, far longer than it takes to find a step.
 LEARNING_WINDOWS, LEAST_LEARNING_EPOCHS = 100, 4000  # A limit is learnt over more than any fault lasts.
 
@@ -30,6 +35,8 @@ LEARNING_WINDOWS, LEAST_LEARNING_EPOCHS = 100, 4000  # A limit is learnt over mo
 
 READY_READINGS = 4  # Two give a frequency, and two more check it.
 LINK_STEP_RUN = 8  # Outliers on one side that make a step. At 10 % wild readings, once in 800 years.
+LEAST_JUMP = 1.5e-11  # A warm room parts rubidiums by 1e-11; a CSAC's noise hides twice this.
+ROOM_DRIFT = 5e-11  # A warm room parts CSACs by nearly so much. More is a fault, however slowly it comes.
 AGREEMENT_S = 5e-9  # Clocks so close pull harmlessly on each other; cable errors may be as large.
 AGREEMENT_SIGMAS = 4.0  # Of the offset between clocks in step, which then seldom breaks a run of agreement.
 AGREEMENT_EPOCHS = 10  # Enough to show that they stay so, and are not just passing.
@@ -69,7 +76,13 @@ BLAME_EPOCHS = 2  # Time for the neighbours to publish their side of a jump.
 BLAME_LEAF_EPOCHS = 30  # With one link there is no majority, so the other clock's links get longer.
 DISAGREEMENT_ALARM_EPOCHS = 50  # By then a clock that is to blame has been excluded.
 MAX_PROBATION_S = 3000.0  # A longer wait for a vote would hardly improve a newcomer's frequency.
-LOOP_GAIN = (0.3, 0.9)  # F times the largest eigenvalue: settles in a few epochs, with a margin near 2.
+ACQUIRING_LOOP_GAIN = (0.3, 0.9)  # F times the largest eigenvalue: quick to settle, with a margin near 2.
+SYNC_NOISE_RATIO = 1.08  # Steered over free Allan deviation. Three CSACs still gain a third at 100 s.
+QUIETEST_UNIT = 0.2  # Of the catalogue's white FM, which is a limit that good units better severalfold.
+SETTLED_SPREAD = 4 / 3  # Times the acquiring gain's. Tolerances above their floors widen by as much.
+MAX_SYNC_LAG_S = 50.0  # f2/f1. A room that moves a CSAC by 4e-11 then puts it 2 ns from the others.
+PATCH_CLOCKS = 12  # Clocks further away hardly reach one within 30 epochs, and the cost grows as the cube.
+PATCH_KINDS = 3  # A bench has few kinds of clock and counter; this keeps any site's design under 0.2 s.
 WEIGHTING_TAU_S = 100.0  # Clocks count by their noise here: synchronised, and not yet steered by GNSS.
 BOTTLENECK_WEIGHT = 10.0  # Clocks joined only by one so much lighter take hundreds of epochs to meet.
 HOLD_ANCHOR = 1e-3  # Per epoch. Undoes what lost messages do to the holds' mean, and lets in little noise.

@@ -5,6 +5,7 @@ import json
 from dataclasses import asdict
 from pathlib import Path
 
+from clockchoir.site.graph import Graph
 from clockchoir.site.loading import load_site
 from clockchoir.site.tables import Site
 from clockchoir_cli.options import add_site, make_folder
@@ -60,6 +61,8 @@ def _gains(site: Site, result: Forecast) -> Section:
     if len(site.clocks) > 1:
         origin = "from the site file" if site.sync.gain else "designed"
         rows.append(("Synchronising gain F", f"{vector(result.sync_gain)}, {origin}"))
+        if (acquiring_gain := Graph(site).acquiring_gain) != result.sync_gain:
+            rows.append(("While acquiring", vector(acquiring_gain)))
     if site.steers_to_gnss:
         rows.append(("Tracking gain F_B", vector(result.tracking_gain)))
     if result.supervisor_gain:

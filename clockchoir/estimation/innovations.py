@@ -1,13 +1,16 @@
 """Tells noise from faults in a filter's innovations."""
 
 import math
+from collections import deque
 from enum import Enum, auto
 from typing import NamedTuple
 
 from clockchoir import tuning
 
 _WINDOWS = tuple(enumerate(tuning.WINDOWS_EPOCHS))
-_SLOW_WINDOWS = slice(2, None)
+_SLOW_WINDOWS = range(2, len(tuning.WINDOWS_EPOCHS))
+# The means are noted once in the shortest window. For each, how many notes back its trend is read.
+_TREND_NOTES = [math.ceil(tuning.TREND_AGE * n / tuning.WINDOWS_EPOCHS[0]) for n in tuning.WINDOWS_EPOCHS]
 # Of a normal distribution.
 _MEDIAN_SIGMAS, _RMS_PER_MEAN_SIZE = 0.6745, 1.25
 
@@ -36,13 +39,21 @@ class InnovationWatch:
     Every limit widens if the readings prove noisier than the site file says, so that a wrong figure
     earns a warning and not an endless series of exclusions. Each span also learns its own scatter, as
     real noise is seldom as white as its model.
+
+    A room can move a mean as far as a small fault does, but it takes longer. So a mean may go further if
+    it was already on its way a window ago.
     """
 
-    def __init__(self, step_run: int, colour: float) -> None:
-        """`colour` is the first guess at how much more the means scatter than those of white noise."""
+    def __init__(
+        self, step_run: int, colour: float, least_sigmas: float = 0.0, room_sigmas: float = 0.0
+    ) -> None:
+        """`colour` is the first guess at how much more the means scatter than those of white noise.
+
+        A mean under `least_sigmas` is never a drift. A room may add up to `room_sigmas`, gradually.
+        """
         self.noise_ratio = 1.0
         """Scatter seen over scatter expected, by a running median, which outliers barely move."""
-        self._step_run = step_run
+        self._step_run, self._least_sigmas, self._room_sigmas = step_run, least_sigmas, room_sigmas
         self._white = [
             k / math.sqrt(2 * window - 1)
             for k, window in zip(tuning.DRIFT_SIGMAS, tuning.WINDOWS_EPOCHS, strict=True)
@@ -53,6 +64,7 @@ class InnovationWatch:
 
     def clear(self) -> None:
         self._means = [0.0] * len(tuning.WINDOWS_EPOCHS)
+        self._earlier = deque([self._means[:]] * max(_TREND_NOTES), max(_TREND_NOTES))
         self.rejected_run = 0
         self._same_side_run = 0
 
@@ -73,17 +85,25 @@ class InnovationWatch:
         for index, window in _WINDOWS:
             mean = means[index]
             means[index] = mean = mean + (sigmas - mean) / window
-            if abs(mean) > limits[index]:
+            if abs(mean) > limits[index] and self._is_beyond_a_room(index):
                 return Finding(Verdict.DRIFT, 3 * window, abs(mean) * scale)
         self._accepted += 1
         if not self._accepted % tuning.WINDOWS_EPOCHS[0]:
             self._learn_limits()
+            self._earlier.append(means[:])
         return ACCEPTED
 
     def corroborates(self) -> bool:
         """Whether a slow drift, already found on another link, shows here too. That takes less evidence."""
-        pairs = zip(self._means[_SLOW_WINDOWS], self._limits[_SLOW_WINDOWS], strict=True)
-        return any(abs(mean) > tuning.CORROBORATION * limit for mean, limit in pairs)
+        return any(self._is_beyond_a_room(index, tuning.CORROBORATION) for index in _SLOW_WINDOWS)
+
+    def _is_beyond_a_room(self, index: int, share: float = 1.0) -> bool:
+        """Whether that mean exceeds its share of the limit, and what a room explains."""
+        mean, limit, scale = self._means[index], self._limits[index], max(1.0, self.noise_ratio)
+        earlier = self._earlier[-_TREND_NOTES[index]][index] * math.copysign(1, mean)
+        trend = max(0.0, earlier - tuning.TREND_SIGMAS * limit / tuning.DRIFT_SIGMAS[index])
+        explained = min(tuning.TREND_GROWTH * trend, self._room_sigmas / scale)
+        return abs(mean) > share * max(limit, self._least_sigmas / scale) + explained
 
     def _learn_limits(self) -> None:
         for index, window in _WINDOWS:

@@ -148,6 +148,8 @@ class Estimate(Message):
     """Without it, the sender counts as having seen no step of its host clock."""
     steer_limit: Annotated[float, Field(ge=0, le=MAX_FREQUENCY)] | None = None
     """The largest steer that its agent will send. Without it, the reader's site file tells."""
+    phase_gain: Annotated[float, Field(ge=0)] | None = None
+    """The least f1, per second, that it wants on its links. Without it, they use the acquiring gain."""
 
     @property
     def settled(self) -> bool:

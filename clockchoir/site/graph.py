@@ -1,6 +1,6 @@
-"""The site as a graph: neighbours, weights, and the synchronising gain F that suits them."""
+"""The site as a graph: neighbours, weights, and the synchronising gains F that suit them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -8,8 +8,9 @@ import numpy as np
 from clockchoir import tuning
 from clockchoir.model import Array
 from clockchoir.site.links import Link
+from clockchoir.site.sync_noise import Patch, quiet_phase_gain
 from clockchoir.site.tables import Site
-from clockchoir.site.tolerances import Tolerances, tolerances_of
+from clockchoir.site.tolerances import Tolerances, least_phase_gain, tolerances_of
 
 
 class _Groups:
@@ -161,19 +162,60 @@ class Graph:
         )
 
     @property
-    def designed_gain(self) -> tuple[float, float]:
+    def _fast_gain(self) -> tuple[float, float]:
         bound = self._eigenvalue_bound
-        phase_gain, frequency_gain = tuning.LOOP_GAIN
+        phase_gain, frequency_gain = tuning.ACQUIRING_LOOP_GAIN
         return phase_gain / bound / self.site.interval_s, frequency_gain / bound
+
+    @cached_property
+    def designed_gain(self) -> tuple[float, float]:
+        """The fast gain with less on phase, so it is stable wherever that is."""
+        fast = phase_gain, frequency_gain = self._fast_gain
+        least = min(phase_gain, least_phase_gain(self.site, fast))
+        return quiet_phase_gain(self._patches(), least, phase_gain, frequency_gain), frequency_gain
+
+    def _patches(self) -> Iterator[Patch]:
+        """The whole of a small site. Of a large one, what lies round one clock of each kind."""
+        clocks = self.site.clocks
+        if len(clocks) <= tuning.PATCH_CLOCKS:
+            if self.clock_links:
+                yield Patch(self.site, self.weights, self.clock_links, self.share, clocks)
+            return
+        counter_s = dict.fromkeys(clocks, 0.0)
+        for link in self.clock_links:
+            for name in (link.at, link.to):
+                counter_s[name] = max(counter_s[name], link.rms_noise_s)
+        # Most at risk are those that are quietest beside their counters, and those with fewest links.
+        kinds = {
+            (c.noise.white_fm / (counter_s[n] or 1e-15), len(self.neighbours[n])): n
+            for n, c in clocks.items()
+        }
+        by_noise, by_links = sorted(kinds), sorted(kinds, key=lambda kind: kind[::-1])
+        for kind in dict.fromkeys(by_noise[: tuning.PATCH_KINDS] + by_links[: tuning.PATCH_KINDS]):
+            weights = {name: self.weights[name] for name in self._nearest(kinds[kind])}
+            links = [link for name in weights for link in self.links_at[name] if link.to in weights]
+            yield Patch(self.site, weights, links, self.share, [kinds[kind]])
+
+    def _nearest(self, centre: str) -> list[str]:
+        names = [centre]
+        for name in names:
+            names += [n for n in self.neighbours[name] if n not in names][: tuning.PATCH_CLOCKS - len(names)]
+        return names
 
     @property
     def sync_gain(self) -> tuple[float, float]:
+        """Between settled clocks."""
         given = self.site.sync.gain
         return (given[0], given[1]) if given else self.designed_gain
 
+    @property
+    def acquiring_gain(self) -> tuple[float, float]:
+        """While clocks pull together. It differs from `sync_gain` only on phase."""
+        return self.sync_gain if self.site.sync.gain else self._fast_gain
+
     @cached_property
     def tolerances(self) -> Tolerances:
-        return tolerances_of(self.site, self.sync_gain)
+        return tolerances_of(self.site, self.sync_gain, self.acquiring_gain)
 
     @property
     def hold_gain(self) -> float:

@@ -37,24 +37,49 @@ def stray_s(clock: Clock, span_s: float) -> float:
     return math.sqrt(variance + rounding_s**2 / 12)
 
 
-def tolerances_of(site: Site, sync_gain: tuple[float, float]) -> Tolerances:
+def _pair_stray_s(site: Site) -> float:
+    """Of the noisiest pair. A filter's estimate moves as much in an epoch, however noisy the counter."""
+    strays_s = {name: stray_s(clock, site.interval_s) for name, clock in site.clocks.items()}
+    return max(
+        (math.hypot(strays_s[k.at], strays_s[k.to]) for k in site.links if k.to in strays_s), default=0.0
+    )
+
+
+def _loop_variance(gain: tuple[float, float], interval_s: float) -> float:
+    """Of an offset, in strays squared, for the mode in which two neighbours move against each other."""
+    return 1 / (4 * gain[1]) + gain[1] / (2 * gain[0] * interval_s)
+
+
+def least_phase_gain(site: Site, acquiring_gain: tuple[float, float]) -> float:
+    """With less, noise or a changing room would part settled clocks too far."""
+    frequency_gain, pair_s = acquiring_gain[1], _pair_stray_s(site)
+    if not pair_s:
+        return acquiring_gain[0]
+    variance = max(
+        (tuning.AGREEMENT_S / tuning.AGREEMENT_SIGMAS / pair_s) ** 2,
+        tuning.SETTLED_SPREAD**2 * _loop_variance(acquiring_gain, site.interval_s),
+    )
+    lag_s = 2 * site.interval_s * (variance - 1 / (4 * frequency_gain))
+    return frequency_gain / min(lag_s, tuning.MAX_SYNC_LAG_S)
+
+
+def tolerances_of(
+    site: Site, sync_gain: tuple[float, float], acquiring_gain: tuple[float, float]
+) -> Tolerances:
     """One set serves the whole site, as the law passes the noisiest pair's noise on to the others."""
-    interval_s = site.interval_s
-    strays_s = {name: stray_s(clock, interval_s) for name, clock in site.clocks.items()}
-    links = [link for link in site.links if link.to in site.clocks]
-    clock_s = max(strays_s.values())
-    # A filter's estimate moves as much in an epoch as the truth does, however noisy the counter.
-    pair_s = max((math.hypot(strays_s[link.at], strays_s[link.to]) for link in links), default=0.0)
-    counter_s = max((link.rms_noise_s for link in links), default=0.0)
-    # The variance of a second-order loop, for the mode in which two neighbours move against each other.
-    phase_gain, frequency_gain = sync_gain[0] * interval_s, sync_gain[1]
-    sync_s = pair_s * math.sqrt(1 / (4 * frequency_gain) + frequency_gain / (2 * phase_gain))
+    interval_s, pair_s = site.interval_s, _pair_stray_s(site)
+    clock_s = max(stray_s(clock, interval_s) for clock in site.clocks.values())
+    counter_s = max((link.rms_noise_s for link in site.links if link.to in site.clocks), default=0.0)
+    sync_s = pair_s * math.sqrt(_loop_variance(sync_gain, interval_s))
+    # Clocks come to rest under the acquiring gain, and their steers are noisiest under it.
+    founding_s = pair_s * math.sqrt(_loop_variance(acquiring_gain, interval_s))
+    phase_gain, frequency_gain = acquiring_gain[0] * interval_s, acquiring_gain[1]
 
     # A slew at the limit must never pass for rest.
     slewed_s = site.slew_limit * interval_s / tuning.RESTING_SLEW_MARGIN
     resting_s = max(
         min(tuning.AGREEMENT_S, slewed_s * tuning.SETTLE_EPOCHS),
-        tuning.RESTING_SIGMAS * min(sync_s, pair_s * math.sqrt(tuning.SETTLE_EPOCHS)),
+        tuning.RESTING_SIGMAS * min(founding_s, pair_s * math.sqrt(tuning.SETTLE_EPOCHS)),
     )
     return Tolerances(
         agreement_s=max(tuning.AGREEMENT_S, tuning.AGREEMENT_SIGMAS * sync_s),

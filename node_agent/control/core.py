@@ -135,6 +135,7 @@ class NodeCore:
 
     def publish(self, epoch: int, receivers: dict[str, ReceiverReading]) -> Estimate:
         membership, company = self.membership, self.membership.company
+        settled = membership.settled
         estimate = Estimate.of(
             {
                 "version": 1,
@@ -153,12 +154,13 @@ class NodeCore:
                 "reset_epoch": self._law.reset_epoch,
                 "miswired_epoch": self._retreat.miswired_epoch,
                 "flows": self._law.flows(),
-                "edges": self.links.edges(epoch, membership.settled, company.fellows),
+                "edges": self.links.edges(epoch, settled, company.fellows),
                 "receivers": receivers,
                 "good_links": len(company.partners),
                 "jumped_links": company.jumped_links,
                 "origin": self._history.origin,
                 "steer_limit": self.steering.limit,
+                "phase_gain": self._law.settled_phase_gain if settled else None,
             }
         )
         self.neighbours.tell(estimate)

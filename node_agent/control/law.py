@@ -4,6 +4,9 @@ Flows cancel in pairs, so they move the clocks towards each other and leave thei
 carry the noise of the last few epochs. `hold` is the steer without that noise: a consensus on the
 filters' frequencies, with the same mean. When a link drops out, its flow would be stranded, noise and
 all. So every node then restarts from `hold` with no flows, in a wave that spreads one link an epoch.
+
+A link has the acquiring gain on phase until both its ends ask for less. The gain scales only what is added to
+a flow, so a change of gain steps nothing.
 """
 
 from collections.abc import Sequence
@@ -39,10 +42,11 @@ class SyncLaw:
         self._flows = {other: _Flow(graph.share(name, other)) for other in neighbours}
         self._coupled: set[str] = set()
         self._limit, self._interval_s, self._slew = limit, graph.site.interval_s, graph.site.slew_limit
-        self._phase_gain, self._frequency_gain = graph.sync_gain
+        self._acquiring_phase_gain, self._frequency_gain = graph.acquiring_gain
+        self.settled_phase_gain = graph.sync_gain[0]
         self._hold_gain = graph.hold_gain
-        # An offset held at this size is slewed at the limit.
-        self._offset_limit_s = self._slew * self._frequency_gain / self._phase_gain
+        # A phase term held at this size slews at the limit.
+        self._most_phase_term = self._slew * self._frequency_gain
         self.hold = self._base = 0.0
         self.has_hold = False
         """False until the clock, or the saved state, has told it a steer to start from."""
@@ -127,7 +131,12 @@ class SyncLaw:
         if mismatch := view.flow_mismatch:
             flow.total -= weight * clamp(mismatch / 2, self._slew)
         frequency = view.free_frequency + theirs.steer - mine.steer
-        phase_term = self._phase_gain * clamp(view.offset_s, self._offset_limit_s)
+        # The larger of the two that were asked for, so that the terms cancel whatever each end prefers.
+        phase_gain = self._acquiring_phase_gain
+        if mine.phase_gain and theirs.phase_gain:
+            asked = mine.phase_gain if mine.phase_gain > theirs.phase_gain else theirs.phase_gain
+            phase_gain = clamp(asked, phase_gain)
+        phase_term = clamp(phase_gain * view.offset_s, self._most_phase_term)
         flow.total += weight * (weight * phase_term + self._frequency_gain * frequency)
         flow.total = clamp(flow.total, MAX_FLOW)
         disagreement = view.free_frequency + theirs.hold_steer - mine.hold_steer

@@ -26,6 +26,7 @@ from clockchoir.protocol.messages import (
 from clockchoir.protocol.modes import LINK_GOOD, LINK_SILENT, NODE_WARMING_UP, LinkState
 from clockchoir.site.graph import Graph
 from clockchoir.site.links import Link
+from clockchoir.site.tolerances import stray_s
 from node_agent.control.miswiring import SignCheck
 from node_agent.control.neighbour import Neighbour
 from node_agent.control.steering import Steered
@@ -71,7 +72,16 @@ class _Link:
         """The reader's latest run, and the turns by which the filter's phase differs from its count."""
         self.has_cycle = False
         """It has been in use, so its cycle is that of the clocks' pulses and not just the nearest."""
-        self.watch = InnovationWatch(tuning.LINK_STEP_RUN, colour=1.0)
+        # An error in frequency of one stray per epoch moves the innovations by a sigma, whatever the counter.
+        site = graph.site
+        strays_s = (stray_s(site.clocks[name], site.interval_s) for name in (link.at, link.to))
+        per_sigma = math.hypot(*strays_s) / site.interval_s
+        self.watch = InnovationWatch(
+            tuning.LINK_STEP_RUN,
+            colour=1.0,
+            least_sigmas=tuning.LEAST_JUMP / per_sigma,
+            room_sigmas=tuning.ROOM_DRIFT / per_sigma,
+        )
         self.sign = SignCheck(
             tuning.LINK_SIGN_LAG_EPOCHS, noise_s * math.sqrt(tuning.LINK_SIGN_LAG_EPOCHS), link.cycle_s
         )

@@ -55,7 +55,7 @@ def test_uncertain_gains_settle_to_exactly_the_steady_ones():
 
 def verdicts(sigmas):
     watch = InnovationWatch(step_run=8, colour=1.0)
-    return [watch.judge(value) for value in sigmas], watch
+    return [watch.judge(value).verdict for value in sigmas], watch
 
 
 @pytest.mark.parametrize("scale", [0.5, 1.0])
@@ -72,3 +72,27 @@ def test_outliers_steps_and_drifts_are_told_apart():
     assert verdicts(noise + 20 * after)[0].index(Verdict.STEP) == 1007
     # Half a sigma takes about (6 / 0.5)^2 = 144 readings to reach six sigmas of its own mean.
     assert 1100 < verdicts(noise + 0.5 * after)[0].index(Verdict.DRIFT) < 1500
+
+
+def first_drift(sigmas, **keys):
+    watch = InnovationWatch(step_run=8, colour=1.0, **keys)
+    # A square wave stands for noise of the stated size, and leaves the means alone.
+    noise = 0.6745 * (-1) ** np.arange(len(sigmas))
+    return next(
+        (n for n, value in enumerate(sigmas + noise) if watch.judge(value).verdict is Verdict.DRIFT), None
+    )
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_mean_may_go_further_if_it_gets_there_slowly(sign):
+    step, ramp = sign * np.full(4000, 0.3), sign * np.linspace(0, 0.3, 4000)
+    # The longest mean reaches 5.5 / sqrt(1023) after -512 ln(1 - 0.172 / 0.3) readings.
+    assert first_drift(step, room_sigmas=0.3) == pytest.approx(436, rel=0.05)
+    assert first_drift(ramp, room_sigmas=0.3) is None
+    assert first_drift(ramp) is not None
+    assert first_drift(3 * ramp, room_sigmas=0.3) is not None
+
+
+def test_a_mean_below_the_floor_is_no_drift():
+    assert first_drift(np.full(2000, 0.45), least_sigmas=0.5) is None
+    assert first_drift(np.full(2000, 0.6), least_sigmas=0.5) is not None

@@ -189,3 +189,18 @@ def test_a_clock_starts_from_the_steer_that_it_is_given():
     law.rest_at(3e-10)
     law.shift(-1e-10)
     assert (law.synchronise(1, [], 5e-9).steer, law.hold) == close_to((2e-10, 2e-10))
+
+
+@pytest.mark.parametrize(
+    ("a_asks", "b_asks", "used"),
+    [(0.01, 0.01, 0.01), (0.01, 0.03, 0.03), (0.01, None, 0.15), (None, None, 0.15), (0.01, 1e9, 0.15)],
+)
+def test_both_ends_use_the_larger_gain_that_was_asked_for_up_to_the_acquiring_one(a_asks, b_asks, used):
+    graph = Graph(parse_site(site_document("ab", beside="")))
+    a = estimate("a", 1, edges={"b": edge(10 * NS)}, phase_gain=a_asks)
+    b = estimate("b", 1, phase_gain=b_asks)
+    steers = [
+        SyncLaw(graph, mine.clock, [theirs.clock], LIMIT).synchronise(1, [View(mine, theirs)], 0.0).steer
+        for mine, theirs in ((a, b), (b, a))
+    ]
+    assert steers == close_to([used * 10 * NS, -used * 10 * NS])

@@ -58,13 +58,12 @@ def test_a_newcomer_joins_at_a_long_interval():
 @pytest.mark.parametrize("shape", ["ring", "line"])
 def test_at_one_second_the_floors_rule(shape):
     tolerances = Graph(catalogue_site(["sa45s"] * 5, shape)).tolerances
-    floors = (
-        tuning.AGREEMENT_S,
-        tuning.AGREEMENT_S,
-        tuning.SETTLE_EPOCHS,
-        tuning.SYNC_DOUBT_S,
+    floors = (tuning.AGREEMENT_S, tuning.AGREEMENT_S, tuning.SETTLE_EPOCHS)
+    assert tolerances[:3] == pytest.approx(floors, rel=1e-9, abs=0)
+    # The settled gain lets clocks part as far as the floor on agreement allows.
+    assert (
+        tuning.SYNC_DOUBT_S <= tolerances.sync_doubt_s < 1.01 * tuning.AGREEMENT_S / tuning.AGREEMENT_SIGMAS
     )
-    assert tolerances[:4] == pytest.approx(floors, rel=1e-9, abs=0)
     assert (tolerances.arrived_s, tolerances.return_error_s) == (tuning.ARRIVED_S, tuning.RETURN_ERROR_S)
 
 

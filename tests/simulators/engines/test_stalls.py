@@ -69,7 +69,7 @@ def test_a_clock_that_strayed_in_a_stall_neither_claims_the_time_nor_pulls(shape
     run, before, after = stalled(site, targets, stall_s, 200, faults)
     woken = slice(START_S + stall_s + 1, None)
     claims = np.isin(run.clock_modes[woken], ["tracking", "following"])
-    assert np.abs(run.clocks - run.clocks[:, :1])[woken][claims].max() < 4 * NS
+    assert np.abs(run.clocks - run.clocks[:, :1])[woken][claims].max() < 5 * NS
     assert claims[-1].all() and after == before
     steered_s = (run.clocks - run.free)[woken, 0]
     assert np.abs(np.diff(steered_s, 2))[:20].max() < 0.5 * NS
