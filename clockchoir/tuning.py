@@ -131,6 +131,7 @@ SLOWEST_SPOOF = 5e-11  # A warm room moves a CSAC this much, so a slower drift i
 CLEAR_RATE = 4 * SLOWEST_SPOOF  # Of two receivers that part more slowly, the filter may follow either.
 DRAG_CHECK_S = 8.0  # A drag too slow for the innovations to show gains a few nanoseconds in so long.
 DRAG_COPY_CHECKS, DRAG_COPIES = 4, 48  # They span 25 minutes, in which the slowest spoofer drags 75 ns.
+DRAG_SAVED_EVERY = 4  # The file is written each minute, perhaps to a memory card.
 DRAG_SIGMAS = 4.0  # Widening the bound for a moment costs little, so less than a gate will do.
 DRAG_RATE = 0.8 * SLOWEST_SPOOF  # The filter lags a ramp, and the copy is a little older than it.
 DRIFT_MEMORY_S = 2 * DAY_S  # A room that drifted today will do so tomorrow.
@@ -154,3 +155,49 @@ STEER_ROOM_SIGMAS = 4.0  # Of a steer's noise. Clipped more often, it would cree
 MAX_DRIFT_PER_EPOCH = 1e-10  # Far above any ageing; it stops a wild estimate.
 BOUND_SIGMAS = 3.7  # Covers 99.98 % of Gaussian errors, which leaves room for figures a little too low.
 BOUND_AFTER_EPOCHS = 30  # Until then the filter cannot tell a wild reading from a good one.
+
+# Temperature
+
+SAMPLE_S = 8.0  # No room or clock changes faster, and learning from every epoch would be slow.
+USUAL_LAG_S = 400.0  # Of a clock in its case behind the air, less that of its own sensor. An assumption.
+QUICK_LAG, SLOW_LAG = 1 / 6, 5.0  # Times that. Three such lags can make up any between them.
+LAG_DOUBT, CURVE_DOUBT_PER_C = 0.5, 0.04  # 1σ, over that of the slope: it may double within 12 °C.
+NEW_DEGREE_DOUBT = 0.1  # By this share of its first doubt the slope may differ in each degree not yet seen.
+RESPONSE_MEMORY_S = 180 * DAY_S  # A clock's response changes as it ages, but hardly within a season.
+ROOM_SWING_C = 10.0  # What a failed air conditioner does. Without a sensor it may be behind any drift.
+KEEP_UP = 1.0  # Times the rate at which the filter is giving way: the doubt that lets it catch up.
+MOST_THERMAL_SHARE = 0.25  # Of the steering range. A response that needs more is wrong.
+WORSE_RESPONSE, RESPONSE_AGING = 2.0, 1.0002  # A surer response gives way within days to one that is new.
+SENSOR_JUMP_C, SENSOR_RATE_C_PER_S = 0.3, 0.02  # Three steps of the coarsest sensor; an oven door's rate.
+SENSOR_QUIET_SAMPLES = 10  # After a jump. Wild readings would otherwise add up to a drift.
+SENSOR_STUCK_S = 600.0  # A live sensor's last digit changes sooner than this, even in a still room.
+SENSOR_RANGE_C = (-60.0, 130.0)  # Wider than any supported clock survives.
+
+# Learning
+
+MOST_LEARNT_CLOCKS = 64  # The fit's cost, and the saved state, grow with the clocks.
+LONGEST_OCTAVE_S = 40_000.0  # Half a day: longer spans are too few to learn from before they are out of date.
+NOISE_MEMORY_S, NOISE_MEMORY_SPANS = (
+    3 * DAY_S,
+    30,
+)  # Takes in several days' skies, and 30 of the longest span.
+MOST_OCTAVE_TERMS = 200.0  # No model fits better than 10 %, so the shortest spans must not rule the fit.
+FIT_EVERY_S, FIT_ROUNDS = 512.0, 20  # Figures change slowly, and each fit starts from the last.
+PRIOR_TERMS = 2.0  # The site's figure counts as so many terms: right to a factor of two or so.
+ROOM_PRIOR_TERMS = 0.5  # Nothing is known of the room beforehand, but it may well be still.
+ADOPT_AFTER_S, ADOPT_LOG_ODDS = 3600.0, 10.0  # Right figures are contradicted so clearly once in a thousand.
+MOST_FIGURE_STEP = 1.25  # Per fit, so that gains change smoothly: a factor of ten takes 90 minutes.
+MOST_FIGURE_RATIO = 15.0  # To the site's. Data sheets are out by less; a faulty device is out by more.
+MOST_WANDER_S = 50e-9  # A receiver that wanders further is faulty, or is being led.
+MOST_ROOM_WALK = 1e-12  # An office without air conditioning gives a fifth of it.
+ROOM_BURSTS = 2.0  # A room does its moving in about a quarter of the day, and the filter must keep up then.
+SWING_SIGMAS = 3.0  # Times its wander: what a receiver may swing by, from night to noon.
+QUICK_WANDER_TIMES_S = (20.0, 600.0)  # With the slow wander alone, the clocks would be blamed for these.
+SLOW_WANDER_TIME_S = 20_000.0  # The daily swing of the ionosphere and of multipath.
+UNLEARN_S = 1600.0  # What was learnt this long before a fault was found may be of that fault.
+ROOM_LOOP_S = 200.0  # Several times quicker than a room, so the loop adds little to the filter's own error.
+LEARNT_GAIN_MARGIN = 1.3  # The design takes the ageing as known, but the filter needs days to learn it.
+RESTING_FITS = 8  # A gain that was best stays so for an hour, and trying others is slow.
+MOST_DESIGNED_RECEIVERS = 8  # With more, even one step of the design would hold up the tick.
+REWEIGH_GAIN = 1.15  # In variance. Each change of weights breaks the series that learning rests on.
+LESSON_EPOCHS = 4  # Each broadcast so many epochs apart tells one clock its response.

@@ -17,7 +17,7 @@ def agent_row(
         "mode": core.membership.mode.value,
         "era": core.era,
         "steer": core.steering.steer,
-        "steered_s": core.steering.at_epoch.phase_s,
+        "steered_s": core.steering.whole_s,
         "steer_delay_s": steer_delay_s,
         "locked": int(core.fitness.locked),
         "miswired": int(core.fitness.miswired),

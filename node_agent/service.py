@@ -50,6 +50,7 @@ class AgentService(Service[SavedNode]):
                 # Another clock was plugged in: nothing learnt of the last applies.
                 self.start_core(self.journal.epoch, self._core.era + 1, None)
             self._identity = identity
+            self._core.identify(identity)
             self.journal.note(f"found {identity}")
             if self._waiting_state and not self._core.restore(self._waiting_state, identity):
                 self.journal.note("the saved state is of another clock; starting without it", warning=True)

@@ -16,12 +16,15 @@ from clockchoir.protocol.senders import Senders
 from clockchoir.site.graph import Graph
 from supervisor.ensemble.alarms import review_clocks
 from supervisor.ensemble.continuity import Continuity, Passage
-from supervisor.ensemble.roster import Roster, Standing
+from supervisor.ensemble.roster import Roster, Standing, Turn
 from supervisor.leads import Lead
+from supervisor.learning.learner import Learner, Lesson
+from supervisor.learning.pace import Pacer
 from supervisor.saved import SavedSupervisor
+from supervisor.saving import saved_state
 from supervisor.tracking.bound import Bound
 from supervisor.tracking.estimator import Move
-from supervisor.tracking.gnss import Gnss
+from supervisor.tracking.gnss import Gnss, Update
 from supervisor.tracking.methods import METHODS, Method
 from supervisor.tracking.moves import known_move
 from supervisor.tracking.planner import Planner
@@ -38,7 +41,10 @@ class SupervisorCore:
         self._senders = Senders(site, journal, self.counts)
         self.roster = Roster(graph, epoch, journal)
         self.continuity = Continuity(graph, self.roster, epoch, journal)
-        self.gnss = Gnss(graph, journal)
+        self.learner = Learner(graph, self.roster, epoch, journal)
+        self.gnss = Gnss(graph, self.learner.figures, journal)
+        is_paced = site.steers_to_gnss and site.tracking.method == "allan"
+        self.pacer = Pacer(graph, design.tracking_gain) if is_paced else None
         self.method = METHODS.get(site.tracking.method, Method)(site, self.gnss, self.roster)
         self.planner = Planner(graph, design, self.gnss, self.method, journal)
         self.bound = Bound(graph, self.gnss, self.roster)
@@ -54,16 +60,19 @@ class SupervisorCore:
         if not epoch % STALE_EPOCHS:
             review_clocks(roster, self.journal, epoch - self._born_epoch)
         if turn.is_regrouped:
-            gnss.reweigh(roster.weights)
+            self._remodel()
             self.method.reweigh(gnss.model)
 
         passage = continuity.advance(epoch, turn) if gnss.filter else Passage(Move(epoch))
         change = roster.applied.change_to(planner.plan.total_at(epoch)) if planner.is_in_charge else 0.0
-        passage.move = known_move(self.site, passage.move, change)
-        update = gnss.update(passage, gnss.gather(roster), continuity.count_witnesses)
+        passage.move = known_move(self.site, passage.move, change, self.learner.warming(epoch))
+        update = gnss.update(
+            passage, gnss.gather(roster), continuity.count_witnesses, self.learner.live_share
+        )
         if update.is_fresh or not gnss.filter:
             continuity.start_over(epoch)
         continuity.weigh(update.evidence)
+        self._learn(turn, passage, update)
         self.bound.update(epoch, self._open_leads())
 
         if not planner.is_in_charge:
@@ -74,6 +83,27 @@ class SupervisorCore:
         else:
             planner.run_free(epoch + 1, roster.weights if roster.settled else {}, turn.changes)
         return self._broadcast(epoch + 1)
+
+    def _learn(self, turn: Turn, passage: Passage, update: Update) -> None:
+        roster = self.roster
+        is_unbroken = roster.is_heard and roster.settled and not (turn.is_regrouped or update.is_fresh)
+        is_tainted = update.is_tainted or bool(passage.dissenters)
+        lesson = Lesson(passage.move, self.gnss.above_suspicion(update), is_unbroken, is_tainted)
+        if self.learner.learn(lesson, self.gnss.shared):
+            if self.pacer and self.learner.figures:
+                self.pacer.step(self.learner.figures)
+            self._remodel()
+
+    def _remodel(self) -> None:
+        """The voters, or the figures in use, have changed."""
+        figures = self.learner.figures
+        self.gnss.remodel(self.roster.weights, figures)
+        if figures and self.learner.is_adopted:
+            self.roster.allow_for(figures)
+            if self.pacer:
+                self.pacer.reweigh(figures)
+                self.roster.reweigh(self.pacer.weights)
+                self.planner.quicken(self.pacer.pace(figures))
 
     def _open_leads(self) -> list[Lead]:
         return self.continuity.rivals.open_leads() + self.gnss.open_leads()
@@ -100,6 +130,7 @@ class SupervisorCore:
                 "tracking_error_s": phase_s,
                 "frequency_error": frequency,
                 "bound_s": self.bound.bound_s,
+                "responses": self.learner.responses_due(epoch, self.gnss.shared),
             }
         )
 
@@ -118,45 +149,24 @@ class SupervisorCore:
 
     def save(self) -> SavedSupervisor | None:
         """None until there is something worth keeping."""
-        gnss, planner, roster = self.gnss, self.planner, self.roster
-        if not (planner.is_in_charge and self.site.receivers) or roster.timescale is None:
+        if not self.planner.is_in_charge:
             return None
-        return SavedSupervisor(
-            version=2,
-            interval_s=self.site.interval_s,
-            epoch=roster.applied.epoch + 1,
-            timescale=roster.timescale,
-            weights=roster.weights,
-            marks={name: track.mark for name, track in roster.tracks.items() if track.mark},
-            applied_s=roster.applied.phase_s + roster.applied.total * self.site.interval_s,
-            applied=roster.applied.total,
-            plan=planner.plan,
-            receivers={name: receiver.offset_s for name, receiver in self.site.receivers.items()},
-            excluded=gnss.excluded(),
-            standoff_epoch=gnss.standoff.since_epoch,
-            start_epoch=gnss.start_epoch,
-            young_epoch=planner.young_epoch,
-            state=gnss.filter.state.tolist() if gnss.filter else [],
-            covariance=gnss.filter.covariance.tolist() if gnss.filter else [],
-            agreed_epochs=gnss.agreed_epochs,
-            has_tracked=planner.has_tracked,
-            bound_s=self.bound.bound_s,
-            threads={name: track.thread for name, track in roster.tracks.items() if track.mark},
-            carried=self.continuity.save(),
-            disputes={source.name: source.dispute for source in gnss.sources if source.dispute},
-            overruled=list(gnss.standoff.overruled),
-            coasting=gnss.standoff.drag.save(gnss.filter) if gnss.filter else [],
-            believed_epoch=max(gnss.start_epoch, *(source.believed_epoch for source in gnss.sources)),
-        )
+        parts = (self.roster, self.continuity, self.gnss, self.learner, self.planner)
+        return saved_state(self.site, *parts, self.bound.bound_s, self.pacer.times if self.pacer else 1.0)
 
     def restore(self, saved: SavedSupervisor) -> bool:
         """Call before the first step. False if the state is too old, or of other receivers."""
         age_s = (self._born_epoch - saved.epoch) * self.site.interval_s
-        if not (0 <= age_s < tuning.MAX_SAVED_AGE_S and saved.suits(self.site, len(self.gnss.model.a))):
+        if not (0 <= age_s < tuning.MAX_SAVED_AGE_S and saved.suits(self.site)):
             return False
         self.roster.resume(saved)
         self.continuity.resume(saved)
-        self.gnss.resume(saved, self.roster.weights)
+        if saved.learning:
+            self.learner.resume(saved.learning)
+        if self.pacer:
+            self.pacer.times = saved.pace_times
+        self._remodel()
+        self.gnss.resume(saved)
         self.planner.resume(saved)
         self.bound.resume(self._born_epoch, saved, self._open_leads())
         return True

@@ -1,10 +1,10 @@
 """What the supervisor keeps across a restart."""
 
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, PositiveFloat
 
-from clockchoir.protocol.messages import Epoch, Frequency, Plan, Seconds
+from clockchoir.protocol.messages import Epoch, Frequency, Plan, Seconds, Thermal
 from clockchoir.site.tables import Site
 from supervisor.leads import Lead
 
@@ -88,15 +88,12 @@ class Dispute(NamedTuple):
     outvoted_epochs: int = 0
 
 
-_Three = Annotated[list[float], Field(min_length=3, max_length=3)]
-
-
 class Coasting(NamedTuple):
-    """The filter's phase, frequency and ageing, had it taken no reading since some epoch."""
+    """The filter's states of the clocks, had it taken no reading since some epoch."""
 
     born_epoch: Epoch
-    state: _Three
-    covariance: Annotated[list[_Three], Field(min_length=3, max_length=3)]
+    state: list[float]
+    covariance: list[list[float]]
     is_held: bool
 
 
@@ -110,6 +107,23 @@ class Carried(NamedTuple):
     is_lost: bool
     timescale: Epoch | None
     """That the witnesses kept."""
+
+
+class SavedLearning(BaseModel):
+    model_config = ConfigDict(
+        strict=True, allow_inf_nan=False, ser_json_bytes="base64", val_json_bytes="base64"
+    )
+
+    series: list[str]
+    """The clocks and then the receivers, in the order of the arrays' rows."""
+    devices: dict[str, str]
+    rooms: dict[str, Thermal]
+    rooms_epoch: Epoch
+    range_c: tuple[float, float]
+    samples: int
+    is_adopted: bool
+    arrays: list[bytes]
+    """Little-endian doubles: as text they would be most of the file."""
 
 
 class SavedSupervisor(BaseModel):
@@ -144,13 +158,18 @@ class SavedSupervisor(BaseModel):
     overruled: list[Lead] = []
     believed_epoch: Epoch | None = None
     coasting: list[Coasting] = []
+    learning: SavedLearning | None = None
+    pace_times: PositiveFloat = 1.0
+    response: list[list[float]] = []
+    """The shared response to temperature, and then each row of its covariance. It outlasts the filter."""
 
-    def suits(self, site: Site, states: int) -> bool:
+    def suits(self, site: Site) -> bool:
         return (
             any(name in site.clocks and weight > 0 for name, weight in self.weights.items())
             and self.interval_s == site.interval_s
             and list(self.receivers.items()) == [(name, rx.offset_s) for name, rx in site.receivers.items()]
-            and [len(self.state), *map(len, self.covariance)] in ([0], [states] * (states + 1))
+            and [len(self.state), *map(len, self.covariance)] == [len(self.state)] * (len(self.state) + 1)
+            and (not self.state or len(self.state) >= 3 + 3 * len(site.receivers))
         )
 
     def redated(self, epochs: int, interval_s: float) -> Self:
@@ -162,6 +181,8 @@ def _redated(key: str, value: Any, epochs: int) -> Any:
     """Every date is named `epoch`, or ends so."""
     if isinstance(value, Plan):
         return value.redated(epochs)
+    if isinstance(value, SavedLearning):
+        return value.model_copy(update={"rooms_epoch": value.rooms_epoch + epochs})
     if hasattr(value, "_asdict"):
         return value._replace(
             **{name: _redated(name, part, epochs) for name, part in value._asdict().items()}

@@ -1,6 +1,7 @@
 """The broadcast gain that keeps the Allan deviation nearest to the best that clocks or receivers offer."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import minimize
@@ -31,7 +32,8 @@ def _longest_tau_s(model: EnsembleModel) -> float:
     return 100 * tau_s
 
 
-def solve(model: EnsembleModel) -> tuple[float, float]:
+def cost_of(model: EnsembleModel) -> Callable[[tuple[float, float]], float]:
+    """What the search minimises, as a function of the gain."""
     site = model.site
     decades = max(1.0, math.log10(_longest_tau_s(model) / site.period_s))
     periods = np.unique(np.round(np.logspace(0, decades, math.ceil(decades * _TAUS_PER_DECADE) + 1)))
@@ -39,17 +41,24 @@ def solve(model: EnsembleModel) -> tuple[float, float]:
     envelope = np.array([envelope_variance(model, steps * site.interval_s) for steps in taus_epochs])
     weight = _LEAST_TIME_WEIGHT + (1 - _LEAST_TIME_WEIGHT) * site.tracking.time_weight
 
-    def gain_of(logs: np.ndarray) -> tuple[float, float]:
-        # Mirrored at deadbeat, up to which every gain is stable; a wall there would stall the search.
-        return math.exp(-abs(logs[0])) / site.period_s, math.exp(-abs(logs[1]))
-
-    def cost(logs: np.ndarray) -> float:
-        if max(abs(logs)) > 20:
-            return 1e3
-        loop = ClosedLoop(model, gain_of(logs), paper_filter=False)
+    def cost(gain: tuple[float, float]) -> float:
+        loop = ClosedLoop(model, gain, paper_filter=False)
         ratios = np.sqrt(np.abs(loop.allan_variances(taus_epochs, samples=1)) / envelope)
         worst = math.log(np.mean(ratios**_SHARPNESS)) / _SHARPNESS
         return (1 - weight) * worst + weight * math.log(loop.time_error_s(samples=2))
+
+    return cost
+
+
+def solve(model: EnsembleModel) -> tuple[float, float]:
+    period_s, cost_of_gain = model.site.period_s, cost_of(model)
+
+    def gain_of(logs: np.ndarray) -> tuple[float, float]:
+        # Mirrored at deadbeat, up to which every gain is stable; a wall there would stall the search.
+        return math.exp(-abs(logs[0])) / period_s, math.exp(-abs(logs[1]))
+
+    def cost(logs: np.ndarray) -> float:
+        return 1e3 if max(abs(logs)) > 20 else cost_of_gain(gain_of(logs))
 
     start = min((np.array([phase, 0.0]) for phase in np.linspace(-15, 0, 11)), key=cost)
     simplex = [start, start - [1, 0], start - [0, 1]]

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from clockchoir.estimation.ensemble_model import AGING, EnsembleModel
+from clockchoir.estimation.noise_model import random_walk, wandering, white_frequency, white_phase
 from clockchoir.estimation.riccati import repeat, stationary_covariance
 from clockchoir.model import Array, steering_input, transition
 
@@ -28,11 +29,15 @@ def free_variance(model: EnsembleModel, tau_s: float) -> float:
 def receivers_variance(model: EnsembleModel, tau_s: float) -> float:
     """Allan variance of the best mix of the receivers at that averaging time, as read."""
     precision = 0.0
-    for receiver, reading in zip(model.site.receivers.values(), model.reading_variances, strict=True):
-        kept = math.exp(-tau_s / receiver.wander_time_s) if receiver.wander_s else 0.0
-        phase = 3 * reading + receiver.wander_s**2 * (3 - 4 * kept + kept**2)
-        walk = receiver.white_fm**2 / tau_s + receiver.random_walk_fm**2 * tau_s / 3
-        precision += 1 / max(phase / tau_s**2 + walk, 1e-60)
+    receivers = zip(model.site.receivers.values(), model.figures.receivers.values(), strict=True)
+    for (receiver, noise), reading in zip(receivers, model.reading_variances, strict=True):
+        taus_s = np.array(tau_s)
+        variance = reading * white_phase(taus_s) + sum(
+            size_s**2 * wandering(taus_s, time_s) for size_s, time_s in (noise.slow, *noise.quick)
+        )
+        variance += receiver.white_fm**2 * white_frequency(taus_s)
+        variance += receiver.random_walk_fm**2 * random_walk(taus_s)
+        precision += 1 / max(float(variance), 1e-60)
     return 1 / precision
 
 

@@ -4,6 +4,8 @@ Its reference is the plain mean of the receivers' unbounded errors (offsets and 
 measurement here can see. Each receiver's departure from that mean can be seen, and is a state.
 
 The state is (phase_s, frequency, ageing per second), then (wander_s, offset_s, frequency) per receiver.
+A model that learns goes on with the clocks' shared response to each term of the temperature, and then each
+receiver's quick wanders.
 """
 
 import math
@@ -14,7 +16,9 @@ import numpy as np
 
 from clockchoir import tuning
 from clockchoir.estimation.filters import PhaseModel
+from clockchoir.estimation.noise_model import Figures, stated_figures
 from clockchoir.estimation.riccati import filter_gain, repeat, steady_covariance
+from clockchoir.estimation.thermal import TERMS, doubts
 from clockchoir.model import DAY_S, Array, process_covariance, transition
 from clockchoir.site.tables import Site
 
@@ -27,13 +31,20 @@ _LEAST_WHITE_FM, _LEAST_WALK_FM = 1e-15, 1e-22
 class EnsembleModel:
     """Owns the model's matrices, for one set of weights."""
 
-    def __init__(self, site: Site, weights: Mapping[str, float]) -> None:
-        """`weights` are those of the clocks that make up the mean, and sum to 1."""
-        self.site = site
+    def __init__(
+        self, site: Site, weights: Mapping[str, float], learnt: Figures | None = None, *, warms: bool = False
+    ) -> None:
+        """`weights` are those of the clocks that make up the mean, and sum to 1.
+
+        `warms` adds the states of the response to temperature.
+        """
+        self.site, self._weights, self._learns = site, weights, bool(learnt)
+        self.figures = figures = learnt or stated_figures(site)
         t, receivers = site.interval_s, list(site.receivers.values())
         count = len(receivers)
-        noises = [(weight, site.clocks[name].noise) for name, weight in weights.items()]
+        noises = [(weight, figures.clocks[name]) for name, weight in weights.items()]
         self.clocks_q: Array = np.sum([weight**2 * noise.covariance(t) for weight, noise in noises], axis=0)
+        self.clocks_q += process_covariance(0.0, figures.shared_walk_fm, t)
         self.aging_variance = sum((weight * noise.aging_per_day / DAY_S) ** 2 for weight, noise in noises)
         self.walks = [
             process_covariance(max(rx.white_fm, _LEAST_WHITE_FM), max(rx.random_walk_fm, _LEAST_WALK_FM), t)
@@ -43,29 +54,41 @@ class EnsembleModel:
         self.wanders = [3 + 3 * index for index in range(count)]
 
         size = 3 + 3 * count
+        self.response = slice(size, size + TERMS * warms)
+        self.clock_states = [PHASE, FREQUENCY, AGING, *range(self.response.start, self.response.stop)]
+        self.quick_wanders: list[range] = []
+        size = self.response.stop
+        for noise in figures.receivers.values():
+            self.quick_wanders.append(range(size, size := size + len(noise.quick)))
         self.a, self.q, self.c = np.eye(size), np.zeros((size, size)), np.zeros((count, size))
         kept = math.exp(-t / tuning.AGING_MEMORY_S)
         self.a[:3, :3] = [[1, t, t * t / 2], [0, 1, t], [0, 0, kept]]
         self.q[:2, :2] = self.clocks_q
         self.q[AGING, AGING] = self.aging_variance * (1 - kept**2)
-        for index, (receiver, wander) in enumerate(zip(receivers, self.wanders, strict=True)):
-            kept = math.exp(-t / receiver.wander_time_s) if receiver.wander_s else 0.0
-            self.a[wander, wander] = kept
-            self.q[wander, wander] = receiver.wander_s**2 * (1 - kept**2)
+        # Clocks of one model respond alike, so their doubts add up in full.
+        self.response_doubts: Array = np.sum(
+            [weight * np.array(doubts(site.clocks[name])) for name, weight in weights.items()], axis=0
+        )[: TERMS * warms]
+        self.q[self.response, self.response] = np.diag(self.response_doubts**2 * t / tuning.RESPONSE_MEMORY_S)
+        for index, (noise, wander) in enumerate(zip(figures.receivers.values(), self.wanders, strict=True)):
+            places = [wander, *self.quick_wanders[index]]
+            for place, (size_s, time_s) in zip(places, (noise.slow, *noise.quick), strict=True):
+                self.a[place, place] = kept = math.exp(-t / time_s) if size_s else 0.0
+                self.q[place, place] = size_s**2 * (1 - kept**2)
             # Through `reach`, so that rounding cannot build up in the departures' sum, which must stay zero.
             self.a[3:, wander + 1 : wander + 3] = self.reach(index)[3:] @ transition(t)
             self.q += self.reach(index) @ self.walks[index] @ self.reach(index).T
             # A reading is the ensemble mean minus the receiver.
-            self.c[index, [PHASE, wander, wander + 1]] = 1, -1, -1
+            self.c[index, PHASE], self.c[index, [*places, wander + 1]] = 1, -1
 
         self.reading_variances = []
         self.r = np.zeros((count, count))
-        for index, (name, receiver) in enumerate(site.receivers.items()):
+        for index, (name, receiver) in enumerate(figures.receivers.items()):
             links = [link for link in site.links if link.to == name]
             counters = sum(link.rms_noise_s**2 for link in links) / len(links) ** 2
             self.reading_variances.append(receiver.jitter_s**2 + counters)
             # The clock that it is read against is known only as predicted, one epoch ahead.
-            clock = max(site.clocks[link.at].noise.covariance(t)[0, 0] for link in links)
+            clock = max(figures.clocks[link.at].covariance(t)[0, 0] for link in links)
             self.r[index, index] = self.reading_variances[-1] + clock
         self.rows = list(self.c)
         self._spans: dict[int, tuple[Array, Array]] = {}
@@ -82,8 +105,10 @@ class EnsembleModel:
     def initial_covariance(self) -> Array:
         covariance = np.zeros_like(self.q)
         covariance[:3, :3] = np.diag([_UNKNOWN_PHASE_S**2, tuning.UNKNOWN_FREQUENCY**2, self.aging_variance])
-        for index, receiver in enumerate(self.site.receivers.values()):
-            covariance[self.wanders[index], self.wanders[index]] = receiver.wander_s**2
+        covariance[self.response, self.response] = np.diag(self.response_doubts**2)
+        for index, (name, receiver) in enumerate(self.site.receivers.items()):
+            noise, places = self.figures.receivers[name], [self.wanders[index], *self.quick_wanders[index]]
+            covariance[places, places] = [wander.size_s**2 for wander in (noise.slow, *noise.quick)]
             offset = self.reach(index)[:, 0]
             covariance += receiver.offset_uncertainty_s**2 * np.outer(offset, offset)
         return covariance
@@ -101,9 +126,10 @@ class EnsembleModel:
         return [sum(value**2 for value in kind) / len(kind) ** 2 for kind in zip(*figures, strict=True)]
 
     def clocks_over(self, epochs: int) -> tuple[Array, Array]:
-        """The first three states' `a` and `q` over so many epochs. The latest span is remembered."""
+        """The clocks' states' `a` and `q` over so many epochs. The latest span is remembered."""
         if epochs not in self._spans:
-            self._spans = {epochs: repeat(self.a[:3, :3], self.q[:3, :3], epochs)}
+            block = np.ix_(self.clock_states, self.clock_states)
+            self._spans = {epochs: repeat(self.a[block], self.q[block], epochs)}
         return self._spans[epochs]
 
     @cached_property
@@ -114,13 +140,22 @@ class EnsembleModel:
     def gain(self) -> Array:
         return filter_gain(self.steady, self.c, self.r)
 
+    @cached_property
+    def _stated(self) -> "EnsembleModel | None":
+        """The paper's laws keep to the site file's figures, whatever is learnt."""
+        return EnsembleModel(self.site, self._weights) if self._learns else None
+
     def paper_model(self) -> PhaseModel:
         """The paper's tracking-error filter, written for the mean of the readings and not their sum."""
+        if self._stated:
+            return self._stated.paper_model()
         variance = sum(self.reading_variances) / len(self.reading_variances) ** 2
         return PhaseModel(self.site.interval_s, self.clocks_q + self.reference_q, [variance])
 
     def receiver_link_model(self, receiver: str, clock: str) -> PhaseModel:
         """The filter of the `edge` method: one receiver against the clock beside it."""
+        if self._stated:
+            return self._stated.receiver_link_model(receiver, clock)
         index = list(self.site.receivers).index(receiver)
         q = self.walks[index] + self.site.clocks[clock].noise.covariance(self.site.interval_s)
         return PhaseModel(self.site.interval_s, q, [self.reading_variances[index]])

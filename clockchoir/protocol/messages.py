@@ -23,6 +23,7 @@ ACCEPTED_GNSS = "gnss_acceptances"
 
 # The most that a field may hold.
 MAX_SECONDS, MAX_FREQUENCY, MAX_FLOW, MAX_DEPTH = 1e4, 1e-3, 1e3, 10_000
+MAX_PER_C = 1e-9
 
 Epoch = Annotated[int, Field(ge=-(2**53), le=2**53)]
 Seconds = Annotated[float, Field(ge=-MAX_SECONDS, le=MAX_SECONDS)]
@@ -111,6 +112,36 @@ class Dating(_Part):
     proposal: Proposal | None = None
 
 
+Celsius = Annotated[float, Field(ge=-1e3, le=1e3)]
+PerCelsius = Annotated[float, Field(ge=-MAX_PER_C, le=MAX_PER_C)]
+
+
+class Thermal(_Part):
+    """The temperature that a clock reports, as the terms to which its frequency responds."""
+
+    run: Epoch
+    """Changes whenever the terms and `steer` start again from zero."""
+    is_live: bool
+    """The sensor answers, moves, and does not jump."""
+    lagged_c: Celsius
+    """The temperature through the clock's lag, less that at the centre of its curve."""
+    quick_c: Celsius
+    slow_c: Celsius
+    """These two are through a shorter and a longer lag, less `lagged_c`."""
+    steer: Frequency
+    """What is fed forward against it. The estimate's other steers and `steered_s` leave this out."""
+
+
+class Response(_Part):
+    """The frequency that a clock gains for each unit of each term, and for `lagged_c` squared."""
+
+    per_c: PerCelsius
+    per_quick_c: PerCelsius
+    per_slow_c: PerCelsius
+    per_c2: PerCelsius
+    per_c_sigma: Annotated[float, Field(ge=0, le=1e-6)]
+
+
 class Estimate(Message):
     """What an agent publishes after each epoch, for the next."""
 
@@ -142,6 +173,9 @@ class Estimate(Message):
     receivers: dict[Label, ReceiverReading]
     good_links: int
     jumped_links: int
+    device: Label = ""
+    """A digest of the clock's model and serial number."""
+    thermal: Thermal | None = None
     origin: Origin | None = None
     """Without it, a new era counts as a break."""
     dating: Dating | None = None
@@ -201,6 +235,8 @@ class Broadcast(Message):
     """The ensemble's estimated lead over GNSS time."""
     frequency_error: Frequency | None
     bound_s: Annotated[float, Field(ge=0)]
+    responses: dict[Label, Response] = {}
+    """What has been learnt of each clock's response to temperature. The clocks take turns."""
     dating: Dating | None = None
     """As in an estimate."""
 

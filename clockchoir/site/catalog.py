@@ -14,6 +14,8 @@ class ClockModel:
     """The most that one command may move the frequency."""
     warm_up_s: float
     """From power-on to lock, typically."""
+    per_c: float
+    """The limit on frequency over its range of temperature, spread evenly."""
     meter_fine_range_s: float = 0.5
     meter_coarse_step_s: float = 0.0
     """What its phase meter resolves beyond that range."""
@@ -37,6 +39,7 @@ _CSAC = ClockModel(
     steer_range=1e-6,
     max_steer_change=2e-8,
     warm_up_s=55.0,
+    per_c=1.3e-11,
     meter_fine_range_s=1e-6,
     meter_coarse_step_s=100e-9,
 )
@@ -44,7 +47,7 @@ _CSAC = ClockModel(
 # White FM and ageing are the data sheets' limits; the random walks are our estimates.
 CLOCK_MODELS = {
     "sa45s": _CSAC,
-    "sa65": replace(_CSAC, warm_up_s=90.0),
+    "sa65": replace(_CSAC, warm_up_s=90.0, per_c=5e-12),
     # The SA53's figures, which the SA55 betters.
     "sa5x": ClockModel(
         white_fm=3e-11,
@@ -54,6 +57,7 @@ CLOCK_MODELS = {
         steer_range=2e-8,
         max_steer_change=2e-8,
         warm_up_s=360.0,
+        per_c=9e-13,
     ),
     "prs10": ClockModel(
         white_fm=2e-11,
@@ -63,6 +67,7 @@ CLOCK_MODELS = {
         steer_range=2e-9,
         max_steer_change=4e-9,
         warm_up_s=330.0,
+        per_c=2.4e-12,
     ),
 }
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from clockchoir import tuning
-from clockchoir.model import Array
+from clockchoir.model import Array, ClockNoise
 from clockchoir.site.links import Link
 from clockchoir.site.sync_noise import Patch, quiet_phase_gain
 from clockchoir.site.tables import Site
@@ -54,6 +54,11 @@ def capped_weights(variances: dict[str, float], cap: float) -> dict[str, float]:
     return {name: max(weights[name], 1e-12) for name in variances}
 
 
+def weighing_variance(noise: ClockNoise) -> float:
+    tau_s = tuning.WEIGHTING_TAU_S
+    return noise.white_fm**2 / tau_s + noise.random_walk_fm**2 * tau_s / 3
+
+
 class Graph:
     """Owns who is linked to whom, and what follows from that alone."""
 
@@ -76,11 +81,7 @@ class Graph:
         clocks = self.site.clocks
         if self.site.tracking.method != "allan":
             return dict.fromkeys(clocks, 1 / len(clocks))
-        tau_s = tuning.WEIGHTING_TAU_S
-        variances = {
-            name: clock.noise.white_fm**2 / tau_s + clock.noise.random_walk_fm**2 * tau_s / 3
-            for name, clock in clocks.items()
-        }
+        variances = {name: weighing_variance(clock.noise) for name, clock in clocks.items()}
         return capped_weights(variances, self.site.sync.max_weight)
 
     @cached_property

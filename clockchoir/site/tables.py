@@ -2,10 +2,11 @@
 
 import zlib
 from functools import cached_property
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Literal, NamedTuple, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
+from clockchoir import tuning
 from clockchoir.model import ClockNoise
 from clockchoir.site.catalog import CLOCK_MODELS, ClockModel
 from clockchoir.site.gnss import ReceiverStatus
@@ -47,6 +48,26 @@ class Tracking(Table):
     """How long all receivers may disagree with the clocks before they are believed. 0 is never."""
 
 
+class Temperature(Table):
+    """What is known of a clock's response to the temperature that it reports."""
+
+    per_c: Annotated[float, Field(ge=-1e-9, le=1e-9)] = 0.0
+    per_c2: Annotated[float, Field(ge=-1e-10, le=1e-10)] = 0.0
+    """With Δ the temperature less `at_c`, the frequency gains `per_c` Δ + `per_c2` Δ²."""
+    at_c: Annotated[float, Field(ge=-60, le=130)] | None = None
+    """The first temperature that it reports, when absent."""
+    lag_s: Annotated[float, Field(ge=10, le=10_000)] = tuning.USUAL_LAG_S
+    """Of the frequency behind the reported temperature."""
+    per_c_uncertainty: Annotated[float, Field(ge=0, le=1e-9)] | None = None
+    """1σ of what `per_c` leaves unknown. The model's limit when absent; 0 learns no response."""
+
+    @model_validator(mode="after")
+    def _curve_has_a_centre(self) -> Self:
+        if self.per_c2 and self.at_c is None:
+            raise ValueError("per_c2 needs at_c; give the reported temperature at which per_c was measured")
+        return self
+
+
 class Clock(Table):
     model: Annotated[str, one_of(CLOCK_MODELS)] | None = None
     port: str | None = None
@@ -59,6 +80,7 @@ class Clock(Table):
     """The agent never steers further than this, nor than the model allows."""
     align_pps: bool = False
     """A pulse is wired to the clock's 1PPS input, and the agent may move the output on to it."""
+    temperature: Temperature = Temperature()
 
     @property
     def device(self) -> ClockModel | None:
@@ -118,6 +140,8 @@ class Pace(NamedTuple):
 class Site(Table):
     name: Name
     interval_s: Annotated[float, Field(ge=0.01, le=3600)] = 1.0
+    learning: bool = True
+    """Whether noise figures and responses to temperature are learnt while running."""
     mqtt: Mqtt = Mqtt()
     web: Web = Web()
     sync: Sync = Sync()
@@ -153,6 +177,15 @@ class Site(Table):
         return max(at_least, round(duration_s / self.interval_s))
 
     @property
+    def learns(self) -> bool:
+        return self.learning and len(self.clocks) <= tuning.MOST_LEARNT_CLOCKS
+
+    @cached_property
+    def sample_epochs(self) -> int:
+        """How often temperatures are taken in, and noise is sampled."""
+        return max(1, round(tuning.SAMPLE_S / self.interval_s))
+
+    @property
     def steers_to_gnss(self) -> bool:
         return bool(self.receivers) and self.tracking.method != "off"
 
@@ -168,6 +201,10 @@ class Site(Table):
         local = {"__all__": {"port", "host"}}
         text = self.model_dump_json(
             include={"name", "interval_s", "sync", "tracking", "clocks", "receivers", "links"},
-            exclude={"clocks": local, "links": local, "receivers": {"__all__": {"status"}}},
+            exclude={
+                "clocks": {"__all__": {"port", "host", "temperature"}},
+                "links": local,
+                "receivers": {"__all__": {"status"}},
+            },
         )
         return f"{zlib.crc32(text.encode()):08x}"

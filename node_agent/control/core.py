@@ -8,6 +8,7 @@ Messages and news of the clock may come in at any time.
 """
 
 import math
+import zlib
 from collections import Counter
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -21,6 +22,7 @@ from clockchoir.protocol.senders import Senders
 from clockchoir.site.graph import Graph
 from clockchoir.site.tolerances import stray_s
 from node_agent.control.alignment import Alignment
+from node_agent.control.compensation import Compensation
 from node_agent.control.correction import Correction
 from node_agent.control.fitness import Fitness
 from node_agent.control.history import History
@@ -59,6 +61,8 @@ class NodeCore:
         self._correction = Correction()
         self.steering = Steering(site.clocks[name], site.interval_s, epoch)
         self._law = SyncLaw(graph, name, list(self.neighbours.by_name), self.steering.limit)
+        self.compensation = Compensation(site, name, era)
+        self._device = ""
         self._retreat = Retreat()
         self._history = History(site.interval_s)
         self._is_hold_doubted = False
@@ -73,6 +77,8 @@ class NodeCore:
             self._wake(missed_epochs * self.site.interval_s)
         membership, correction, law = self.membership, self._correction, self._law
         self.steering.begin(epoch)
+        if not epoch % self.site.sample_epochs:
+            self.steering.thermal = self.compensation.advance(epoch)
         views = self.neighbours.look(epoch)
         is_first = correction.take_up(epoch)
         if unfit := self.fitness.verdict(epoch):
@@ -87,7 +93,7 @@ class NodeCore:
             law.shift(before - total)
         if self._retreat.begins(epoch, self.fitness.miswired, views.values()):
             law.restart(epoch, self._retreat.safe_steer - correction.hold_at(epoch))
-        wanted = self._wanted_steer(epoch, total)
+        wanted = self._wanted_steer(epoch, total) + self.steering.thermal
         return self.command(wanted) if self.fitness.may_steer(membership.machine.mode) else None
 
     def _wake(self, stalled_s: float) -> None:
@@ -106,12 +112,12 @@ class NodeCore:
             pull = law.synchronise(epoch, company.partners, total)
             self.fitness.strained(epoch, pull.behind_s)
             if not epoch % tuning.SAFE_STEER_EPOCHS and self.membership.settled:
-                self._retreat.remember(self.parking_steer)
+                self._retreat.remember(self._long_term_steer)
             return pull.steer + total
         if company.leader:
             return law.follow(epoch, company.leader, total) + total
         law.rest()
-        return self.parking_steer
+        return self._long_term_steer
 
     def acknowledge(self, sent: float, steer: float, at_epochs: float) -> None:
         self.steering.acknowledge(steer, at_epochs)
@@ -125,7 +131,7 @@ class NodeCore:
         self.links.add(epoch, readings, at_epoch)
         receivers, miswired = {}, self.links.miswired()
         if self._reads_receiver:
-            receivers = self._receivers.add(epoch, readings, at_epoch, self.parking_steer)
+            receivers = self._receivers.add(epoch, readings, at_epoch, self._long_term_steer)
             miswired = self._receivers.miswired() + miswired
         for to in miswired:
             self.fitness.found_miswired(to)
@@ -148,7 +154,7 @@ class NodeCore:
                 "joined_epoch": membership.joined_epoch,
                 "depth": membership.depth,
                 "steered_s": self.steering.phase_s,
-                "steer": self.steering.steer,
+                "steer": self.steering.steer - self.steering.thermal,
                 "hold_steer": self._law.hold,
                 "correction": self._correction.total,
                 "reset_epoch": self._law.reset_epoch,
@@ -158,6 +164,8 @@ class NodeCore:
                 "receivers": receivers,
                 "good_links": len(company.partners),
                 "jumped_links": company.jumped_links,
+                "device": self._device,
+                "thermal": self.compensation.thermal,
                 "origin": self._history.origin,
                 "steer_limit": self.steering.limit,
                 "phase_gain": self._law.settled_phase_gain if settled else None,
@@ -180,6 +188,8 @@ class NodeCore:
             dated = now_epoch
         if self._senders.is_timely("supervisor", dated, broadcast.site, now_epoch):
             self.counts["duplicate_messages"] += not self._correction.hear(broadcast)
+            if broadcast.responses and (response := broadcast.responses.get(self.name)):
+                self.compensation.learn(response)
 
     def clock_reports(
         self,
@@ -194,18 +204,27 @@ class NodeCore:
         if self._is_hold_doubted and steer:
             self._correction.restore(None, self._correction.total)
         if not self._law.has_hold or (self._is_hold_doubted and steer):
-            self._law.rest_at(steer - self._correction.total)
-            self._retreat.start_from(steer)
+            self._law.rest_at(steer - self.steering.thermal - self._correction.total)
+            self._retreat.start_from(steer - self.steering.thermal)
         self._is_hold_doubted = False
         if not self._history.origin:
             self.steering.begin_from(math.ceil(at_epochs), steer)
-            self._history.find(self.steering.epoch, locked=locked, steer=steer)
+            self._history.find(
+                self.steering.epoch, steer - self.steering.thermal if locked and steer else 0.0
+            )
         if restarted or (self.fitness.locked and not locked):
             cause = "was power-cycled" if restarted else "lost its lock"
             self.journal.note(f"the clock {cause}", warning=True)
             self._begin_era(frequency_lost=True)
         self.steering.acknowledge(steer, at_epochs)
         self.fitness.reported(locked)
+        # A clock that is warming up heats its own sensor.
+        if locked and temperature_c is not None:
+            self.compensation.read(temperature_c)
+
+    def identify(self, device: str) -> None:
+        """What the supervisor learns of a clock goes with its model and serial number."""
+        self._device = f"{zlib.crc32(device.encode(errors='replace')):08x}"
 
     def aligned(self, moved: bool) -> None:
         if moved:
@@ -228,6 +247,10 @@ class NodeCore:
     @property
     def parking_steer(self) -> float:
         """The best frequency to leave the clock at."""
+        return self._long_term_steer + self.steering.thermal
+
+    @property
+    def _long_term_steer(self) -> float:
         if self.fitness.miswired:
             return self._retreat.safe_steer
         return self._law.hold + self._correction.hold_at(self.journal.epoch)
@@ -246,7 +269,9 @@ class NodeCore:
         origin, steering = self._history.origin, self.steering
         if not (origin and self.membership.settled):
             return None
-        ahead_s = steering.steer * (steering.epoch - self.journal.epoch) * self.site.interval_s
+        ahead_s = (
+            (steering.steer - steering.thermal) * (steering.epoch - self.journal.epoch) * self.site.interval_s
+        )
         return SavedNode(
             version=2,
             clock=self.name,
@@ -257,6 +282,7 @@ class NodeCore:
             correction=self._correction.total,
             broadcast=self._correction.broadcast,
             links=self.links.learnt(),
+            compensation=self.compensation.save(),
             unbroken_epoch=origin.unbroken_epoch,
             steered_s=clamp(origin.before_s + steering.phase_s - ahead_s, MAX_SECONDS),
         )
@@ -273,6 +299,9 @@ class NodeCore:
             )
             return True
         self._law.rest_at(saved.hold_steer)
+        if saved.compensation:
+            self.compensation.restore(saved.compensation, round(saved.time_s / interval_s))
+            self.steering.thermal = saved.compensation.steer
         # The steer that the clock has kept is no older, but carries the noise of one epoch.
         clock = self.site.clocks[self.name]
         self._is_hold_doubted = (
@@ -285,5 +314,5 @@ class NodeCore:
         else:
             # The host's time or the interval has changed, so only the frequency itself still means anything.
             self._correction.restore(None, saved.correction)
-        self._retreat.start_from(self.parking_steer)
+        self._retreat.start_from(self._long_term_steer)
         return True

@@ -18,9 +18,9 @@ class History:
     def restore(self, saved: SavedNode) -> None:
         self._saved = saved
 
-    def find(self, epoch: int, *, locked: bool, steer: float) -> None:
-        """The clock's first answer. A settled agent never sends zero, so zero means that it restarted."""
-        saved, steer = self._saved, clamp(steer, MAX_FREQUENCY) if locked else 0.0
+    def find(self, epoch: int, steer: float) -> None:
+        """The clock's first answer: 0 if it is unlocked, or at zero, where no settled agent leaves it."""
+        saved, steer = self._saved, clamp(steer, MAX_FREQUENCY)
         unbroken_epoch = saved_epoch = epoch
         before_s = 0.0
         if saved and steer and saved.unbroken_epoch is not None:

@@ -4,14 +4,25 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from clockchoir.protocol.messages import Broadcast, Epoch, Frequency, Seconds
+from clockchoir.estimation.thermal import Lags
+from clockchoir.protocol.messages import Broadcast, Epoch, Frequency, Response, Seconds
+
+
+class SavedCompensation(BaseModel):
+    model_config = ConfigDict(strict=True, allow_inf_nan=False)
+
+    run: Epoch
+    lags: Lags
+    last_c: float | None
+    steer: Frequency
+    response: Response | None
 
 
 class SavedNode(BaseModel):
     model_config = ConfigDict(strict=True, allow_inf_nan=False)
 
     version: Literal[1, 2]
-    """Format 1 lacks `unbroken_epoch` and `steered_s`."""
+    """Format 1 ends with `links`."""
     clock: str
     device: str
     """The identity of the clock that all this was learnt from."""
@@ -25,6 +36,7 @@ class SavedNode(BaseModel):
     unbroken_epoch: Epoch | None = None
     steered_s: Seconds = 0.0
     """The phase that steering added from `unbroken_epoch` to `epoch`."""
+    compensation: SavedCompensation | None = None
 
     def redated(self, epochs: int, interval_s: float) -> Self:
         """The same moment, for a host whose epochs have jumped by so many."""

@@ -26,15 +26,20 @@ class Steering:
         self._remainder = 0.0
         self.steer = 0.0
         """The last that the clock acknowledged."""
-        self.phase_s = 0.0
-        """The phase that acknowledged steers will have added at `epoch`."""
+        self.thermal = 0.0
+        """The part of it that cancels the clock's response to temperature."""
+        self.phase_s = self.thermal_s = 0.0
+        """The phase that the rest of acknowledged steers, and that part, will have added at `epoch`."""
         self.epoch = epoch
         self.at_epoch = Steered(0.0, 0.0)
-        """As the present epoch began."""
+        """As the present epoch began, less the thermal part."""
+        self.whole_s = 0.0
+        """The phase that steers had really added by then."""
 
     def begin(self, epoch: int) -> None:
         self.advance(epoch)
-        self.at_epoch = Steered(self.phase_s, self.steer)
+        self.at_epoch = Steered(self.phase_s, self.steer - self.thermal)
+        self.whole_s = self.phase_s + self.thermal_s
 
     def begin_from(self, epoch: int, steer: float) -> None:
         """The clock is found at that steer, and the phase counts from that epoch."""
@@ -42,10 +47,13 @@ class Steering:
         self.forget_phase()
 
     def forget_phase(self) -> None:
-        self.phase_s, self.at_epoch = 0.0, Steered(0.0, self.steer)
+        self.phase_s = self.thermal_s = self.whole_s = 0.0
+        self.at_epoch = Steered(0.0, self.steer - self.thermal)
 
     def advance(self, epoch: int) -> None:
-        self.phase_s += self.steer * (epoch - self.epoch) * self._interval_s
+        elapsed_s = (epoch - self.epoch) * self._interval_s
+        self.phase_s += (self.steer - self.thermal) * elapsed_s
+        self.thermal_s += self.thermal * elapsed_s
         self.epoch = epoch
 
     def acknowledge(self, steer: float, at_epochs: float) -> None:

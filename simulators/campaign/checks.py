@@ -49,7 +49,8 @@ def is_needlessly_unknown(run: Run, line: Timeline) -> Mask:
     """The bound is unknown, though a clock has carried the time since it was known, and can say so."""
     assert run.bound_s is not None and run.clock_modes is not None
     site, epochs = line.site, len(run.time_s)
-    was_known = is_known(run)
+    # Clocks that are still pulling together cannot carry a time yet.
+    was_known = is_known(run) & ever_since(np.asarray(run.mode == EnsembleMode.TRACKING.value))
     # A supervisor that dies before its first save cannot remember.
     is_crashed = line.hit("supervisor", "supervisor_crash")[:epochs]
     if len(forgets := np.flatnonzero(is_crashed & (np.cumsum(was_known) < _SAVED_EPOCHS))):

@@ -39,6 +39,8 @@ def settle_supervisor(core: SupervisorCore, weights: dict[str, float]) -> None:
         Estimator(gnss.model, 0, gnss.model.steady.copy()),
         -_LONG_AGO,
     )
+    place = gnss.model.response
+    gnss.filter.covariance[place, place] = gnss.model.initial_covariance()[place, place]
     for index, source in enumerate(gnss.sources):
         source.state, source.accepted, source.read_epoch = ReceiverState.GOOD, 1, 0
         if isinstance(method, EdgeMethod):

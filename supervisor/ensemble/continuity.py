@@ -43,7 +43,7 @@ class Continuity:
     def __init__(self, graph: Graph, roster: Roster, epoch: int, journal: Journal) -> None:
         self._graph, self._roster, self._journal = graph, roster, journal
         self._interval_s = graph.site.interval_s
-        self._witnesses = Witnesses(graph, roster.tracks)
+        self._witnesses = Witnesses(graph, roster)
         self._paper = Lead(epoch, 0.0)
         """The mean's lead over the paper clock, less the supervisor's corrections."""
         self.anchors: dict[str, Anchor] = {}
@@ -175,7 +175,7 @@ class Continuity:
                 best = group if len(group) > len(rest) else best
             else:
                 best = group
-        shares = {name: self._graph.weights[name] for name in best if rank(name) == rank(best[0])}
+        shares = {name: self._roster.merits[name] for name in best if rank(name) == rank(best[0])}
         return {name: share / sum(shares.values()) for name, share in shares.items()}
 
     def _doubt(

@@ -1,12 +1,15 @@
 """Which clocks make up the ensemble at each epoch, and where each stands against their mean."""
 
+import math
 import statistics
 from collections import Counter
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from clockchoir import tuning
+from clockchoir.estimation.noise_model import Figures
+from clockchoir.model import ClockNoise
 from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.messages import STALE_EPOCHS, timescale_of
 from clockchoir.protocol.modes import LINK_GOOD, NodeMode
@@ -59,6 +62,10 @@ class Roster:
         self._interval_s, self.tolerances = graph.site.interval_s, graph.tolerances
         self.tracks = {name: Track(name, self._interval_s) for name in graph.site.clocks}
         self._links = [(self.tracks[link.at], self.tracks[link.to]) for link in graph.clock_links]
+        self.merits: Mapping[str, float] = graph.weights
+        """Each clock's weight when all vote."""
+        self.noises = {name: clock.noise for name, clock in graph.site.clocks.items()}
+        """How far each clock must be allowed to stray."""
         self.timescale: int | None = None
         self.weights: dict[str, float] = {}
         """Of the clocks that make up the mean. They stay as they were while nobody is heard."""
@@ -76,6 +83,8 @@ class Roster:
         self._inside: list[int] = []
         self._pairs: list[tuple[str, str]] = []
         self._apart_since: dict[str, int] = {}
+        self._in_step = set(self.tracks)
+        """When they were last in the ensemble. Any other may be far off, or drifting fast."""
         self._waited_epochs = 0
 
     @property
@@ -85,6 +94,20 @@ class Roster:
     def correction(self) -> float:
         """That the voters say they apply."""
         return statistics.median_low(e.correction for n in self.weights if (e := self.tracks[n].estimate))
+
+    def reweigh(self, merits: Mapping[str, float]) -> None:
+        """From the next epoch on."""
+        if merits != self.merits:
+            self.merits, self._shape = merits, None
+
+    def allow_for(self, figures: Figures) -> None:
+        """A learnt figure widens the allowance, but a lucky day does not narrow it."""
+        for name, clock in self._graph.site.clocks.items():
+            stated, learnt = clock.noise, figures.clocks[name]
+            walk_fm = max(stated.random_walk_fm, math.hypot(learnt.random_walk_fm, figures.shared_walk_fm))
+            self.noises[name] = ClockNoise(
+                max(stated.white_fm, learnt.white_fm), walk_fm, stated.aging_per_day
+            )
 
     def claimants(self) -> list[str]:
         """Clocks outside the ensemble that are heard to claim its time."""
@@ -208,7 +231,7 @@ class Roster:
                 not (len(group) == 1 and jumps),
                 sum(standing.trust(name) for name in group),
                 -jumps,
-                sum(self._graph.weights[name] for name in group if name in voters),
+                sum(self.merits[name] for name in group if name in voters),
                 -timescale,
             )
 
@@ -225,9 +248,12 @@ class Roster:
         if shape == self._shape and set(group) == self.offsets_s.keys():
             return
         self._shape, self._solver = shape, None
+        for name, offset_s in self.offsets_s.items():
+            is_in_step = self.settled and abs(offset_s) < self._graph.tolerances.agreement_s
+            (self._in_step.add if is_in_step else self._in_step.discard)(name)
         if group:
-            total = sum(self._graph.weights[name] for name in group if name in voters)
-            shares = {name: self._graph.weights[name] / total * (name in voters) for name in group}
+            total = sum(self.merits[name] for name in group if name in voters)
+            shares = {name: self.merits[name] / total * (name in voters) for name in group}
             self.weights = {name: share for name, share in shares.items() if share}
             self.timescale = self._timescales[group[0]]
             self.settled = all(estimates[name].settled for name in group)
@@ -251,7 +277,8 @@ class Roster:
             pair for pair in self._pairs if pair[0] in self._apart_since and pair[1] in self._apart_since
         ]
         for island in components(strays, pairs):
-            if epoch - min(self._apart_since[name] for name in island) >= tuning.DETACH_EPOCHS:
+            wait_epochs = tuning.DETACH_EPOCHS if self._in_step.issuperset(island) else STALE_EPOCHS
+            if epoch - min(self._apart_since[name] for name in island) >= wait_epochs:
                 for name in island:
                     self.detached[name] = epoch
                     del self._apart_since[name]

@@ -118,7 +118,9 @@ class Track:
             return False
         is_as_left = abs(origin.steer - self.thread.steer) < tuning.SAME_FREQUENCY
         is_prompt = (origin.epoch - mark.epoch) * self._interval_s < tuning.QUICKEST_LOCK_S
-        return origin.unbroken_epoch < mark.epoch or is_as_left or is_prompt
+        # What the last one fed forward is then taken for part of the clock's long-term steer.
+        was_fed = bool(self.estimate and self.estimate.thermal and self.estimate.thermal.steer)
+        return origin.unbroken_epoch < mark.epoch or ((is_as_left or is_prompt) and not was_fed)
 
     def _own_at_s(self, epoch: int) -> float:
         mark = self.mark

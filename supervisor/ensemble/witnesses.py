@@ -1,12 +1,11 @@
 """What a clock that has run without a break can tell of where the mean has gone."""
 
 import math
-from collections.abc import Mapping
 
 from clockchoir.model import DAY_S
 from clockchoir.site.graph import Graph
 from supervisor.ensemble.positions import Position
-from supervisor.ensemble.tracks import Track
+from supervisor.ensemble.roster import Roster
 from supervisor.leads import Lead
 from supervisor.saved import Anchor
 
@@ -14,8 +13,9 @@ from supervisor.saved import Anchor
 class Witnesses:
     """Owns nothing. It ties clocks to the paper clock, and reads their accounts from those ties."""
 
-    def __init__(self, graph: Graph, tracks: Mapping[str, Track]) -> None:
-        self._site, self._tracks = graph.site, tracks
+    def __init__(self, graph: Graph, roster: Roster) -> None:
+        self._site, self._tracks = graph.site, roster.tracks
+        self._noises = roster.noises
         self._least_sigma_s = graph.tolerances.sync_doubt_s
 
     def is_unbroken(self, name: str, anchor: Anchor) -> bool:
@@ -54,12 +54,12 @@ class Witnesses:
 
     def least_frequency_sigma(self, name: str) -> float:
         """What a link's filter leaves unknown of a clock's frequency, however long it runs."""
-        noise = self._site.clocks[name].noise
+        noise = self._noises[name]
         return math.sqrt(2 * noise.white_fm * noise.filter_walk_fm)
 
     def sigmas(self, name: str, frequency_sigma: float, elapsed_s: float) -> tuple[float, float]:
         """How far a clock strays in phase and frequency, from a frequency that was known so well."""
-        noise, elapsed_s = self._site.clocks[name].noise, abs(elapsed_s)
+        noise, elapsed_s = self._noises[name], abs(elapsed_s)
         aged, walked = noise.aging_per_day / DAY_S * elapsed_s, noise.random_walk_fm * math.sqrt(elapsed_s)
         drift_s = elapsed_s * math.hypot(frequency_sigma, walked / math.sqrt(3), aged / 2)
         return (

@@ -30,7 +30,7 @@ class Bound:
         if epoch > roster.heard_epoch:
             # Without the broker the clocks cannot hear each other either, so each strays alone.
             unheard_s = (epoch - roster.heard_epoch + STALE_EPOCHS) * site.interval_s
-            alone_s = max(site.clocks[name].noise.holdover_sigma_s(unheard_s) for name in roster.weights)
+            alone_s = max(roster.noises[name].holdover_sigma_s(unheard_s) for name in roster.weights)
             sigma_s = math.hypot(sigma_s, alone_s)
         error_s = gnss.phase_s
         furthest_s = abs(error_s) + tuning.BOUND_SIGMAS * sigma_s

@@ -18,15 +18,15 @@ from supervisor.tracking.estimator import Estimator, Move
 class Drag:
     """Owns copies of the filter's clock states from the recent past, which have taken no reading since."""
 
-    def __init__(self, interval_s: float) -> None:
-        self._interval_s = interval_s
+    def __init__(self, interval_s: float, states: int) -> None:
+        self._interval_s, self._size = interval_s, states
         self._every_epochs = max(1, round(tuning.DRAG_CHECK_S / interval_s))
         self.forget()
 
     def forget(self) -> None:
         self._born_epochs: list[int] = []
-        self._states: Array = np.zeros((0, 3))
-        self._covariances: Array = np.zeros((0, 3, 3))
+        self._states: Array = np.zeros((0, self._size))
+        self._covariances: Array = np.zeros((0, self._size, self._size))
         self._epoch = 0
         """What the copies predict."""
         self._moves: list[Move] = []
@@ -35,24 +35,31 @@ class Drag:
         self.leads: list[Lead] = []
         """The accounts that the copies leave open; a held one comes first."""
 
-    def follow(self, estimator: Estimator, move: Move, sigma_s: Callable[[], float]) -> None:
-        """Call once the filter has predicted the next epoch. `sigma_s` gives its 1σ against true time."""
+    def follow(self, estimator: Estimator, move: Move, sigma_s: Callable[[], float]) -> float:
+        """Call once the filter has predicted the next epoch. `sigma_s` gives its 1σ against true time.
+
+        Returns the steepest rate by which the filter has lately had to give way, if that is not noise.
+        """
         self._moves.append(move)
         if estimator.epoch - self._epoch < self._every_epochs and (self.leads or not self.is_held):
-            return
+            return 0.0
         self._states, self._covariances = self._coasted(estimator)
         self._epoch, self._moves = estimator.epoch, []
-        self._compare(estimator, tuning.BOUND_SIGMAS * sigma_s())
+        rate = self._compare(estimator, tuning.BOUND_SIGMAS * sigma_s())
         born_epochs = self._born_epochs
         if (
             not born_epochs
             or estimator.epoch - born_epochs[-1] >= tuning.DRAG_COPY_CHECKS * self._every_epochs
         ):
             born_epochs.append(estimator.epoch)
-            self._states = np.concatenate([self._states, [estimator.state[:3]]])
-            self._covariances = np.concatenate([self._covariances, [estimator.covariance[:3, :3]]])
+            places = estimator.model.clock_states
+            self._states = np.concatenate([self._states, [estimator.state[places]]])
+            self._covariances = np.concatenate(
+                [self._covariances, [estimator.covariance[np.ix_(places, places)]]]
+            )
             if len(born_epochs) > tuning.DRAG_COPIES:
                 self._keep([n for n in range(len(born_epochs)) if n != self.is_held])
+        return rate
 
     def undo(self, since_epoch: int) -> None:
         """The filter has done without readings that later copies had taken."""
@@ -67,26 +74,36 @@ class Drag:
         """The copies' states and covariances at the filter's epoch."""
         if not self._born_epochs or estimator.epoch <= self._epoch:
             return self._states, self._covariances
-        a, q = estimator.model.clocks_over(estimator.epoch - self._epoch)
+        model = estimator.model
+        a, q = model.clocks_over(estimator.epoch - self._epoch)
+        states: Array = self._states @ a.T
+        covariances: Array = a @ self._covariances @ a.T + q
         phase_s = frequency = 0.0
         for move in self._moves:
-            phase_s += move.phase_s + move.frequency * (estimator.epoch - move.epoch) * self._interval_s
+            since_s = (estimator.epoch - move.epoch) * self._interval_s
+            phase_s += move.phase_s + move.frequency * since_s
             frequency += move.frequency
             if move.doubt:
-                q = q + np.diag(move.doubt)
-        return self._states @ a.T + (phase_s, frequency, 0.0), a @ self._covariances @ a.T + q
+                covariances[:, :3, :3] += np.diag(move.doubt)
+            if move.warming:
+                warming = move.warming._replace(age_s=move.warming.age_s + since_s)
+                states, covariances = warming.carry(states, covariances, model, slice(3, self._size))
+        states[:, :2] += phase_s, frequency
+        return states, covariances
 
-    def _compare(self, estimator: Estimator, bound_s: float) -> None:
+    def _compare(self, estimator: Estimator, bound_s: float) -> float:
         pulls_s = np.abs(self._states[:, 0] - estimator.state[0])
         if self.is_held and pulls_s[0] < bound_s / 2:
             self.is_held = False
         sigmas_s = np.sqrt(np.abs(self._covariances[:, 0, 0] - estimator.covariance[0, 0]))
-        rate_s = tuning.DRAG_RATE * self._interval_s
-        beyond = [
-            index
+        rates = {
+            index: float(pulls_s[index]) / (self._interval_s * max(1, self._epoch - self._born_epochs[index]))
             for index in (pulls_s > tuning.DRAG_SIGMAS * sigmas_s).nonzero()[0].tolist()
-            if pulls_s[index] > rate_s * (self._epoch - self._born_epochs[index])
-        ]
+        }
+        beyond = [index for index, rate in rates.items() if rate > tuning.DRAG_RATE]
+        recent = [index for index in rates if index >= self.is_held]
+        is_large = any(pulls_s[index] > bound_s for index in recent)
+        rate = max(rates[index] for index in recent) if is_large else 0.0
         indices = [0] * self.is_held + sorted(beyond, key=lambda index: -pulls_s[index])[:1]
         self.leads = [self._lead(estimator, index, float(sigmas_s[index])) for index in indices]
         if indices and not self.is_held:
@@ -94,19 +111,23 @@ class Drag:
             if pulls_s[index] > max(bound_s, tuning.GATE_SIGMAS * sigmas_s[index]):
                 self._keep(list(range(index, len(pulls_s))))
                 self.is_held = True
+        return rate
 
     def _lead(self, estimator: Estimator, index: int, sigma_s: float) -> Lead:
-        phase_s, frequency, _ = (self._states[index] - estimator.state[:3]).tolist()
+        phase_s, frequency, _ = (self._states[index, :3] - estimator.state[:3]).tolist()
         return Lead(self._epoch, phase_s, frequency, sigma_s, math.sqrt(abs(self._covariances[index, 1, 1])))
 
     def save(self, estimator: Estimator) -> list[Coasting]:
-        """Each copy, as it predicts the filter's epoch."""
+        """Some of the copies, as they predict the filter's epoch."""
         states, covariances = self._coasted(estimator)
         copies = zip(self._born_epochs, states.tolist(), covariances.tolist(), strict=True)
-        return [Coasting(*copy, is_held=self.is_held and not n) for n, copy in enumerate(copies)]
+        saved = [Coasting(*copy, is_held=self.is_held and not n) for n, copy in enumerate(copies)]
+        return saved[:: tuning.DRAG_SAVED_EVERY]
 
     def resume(self, copies: list[Coasting], epoch: int) -> None:
+        shape = [self._size] * (self._size + 2)
+        copies = [c for c in copies if [len(c.state), len(c.covariance), *map(len, c.covariance)] == shape]
         self._born_epochs, self._epoch = [copy.born_epoch for copy in copies], epoch
-        self._states = np.array([copy.state for copy in copies]).reshape(-1, 3)
-        self._covariances = np.array([copy.covariance for copy in copies]).reshape(-1, 3, 3)
+        self._states = np.array([copy.state for copy in copies]).reshape(-1, self._size)
+        self._covariances = np.array([copy.covariance for copy in copies]).reshape(-1, self._size, self._size)
         self.is_held = bool(copies) and copies[0].is_held

@@ -26,6 +26,41 @@ class Doubt(NamedTuple):
     aging: float = 0.0
 
 
+class Warming(NamedTuple):
+    """What the rooms have done since the last look."""
+
+    terms: Array
+    """The change in each term of the temperature, averaged over the voters."""
+    known: float
+    """The change in frequency that is not due to the shared response."""
+    age_s: float
+    """How long ago it happened, on average, if it was not seen at once."""
+    novelty: float
+    """The share of its first variance that the slope regains, as these temperatures are new."""
+
+    def carry(
+        self, states: Array, covariances: Array, model: EnsembleModel, place: slice
+    ) -> tuple[Array, Array]:
+        """One state or a stack of them, in which the shared response is at that place."""
+        step = np.eye(states.shape[-1])
+        terms = self.terms[: len(model.response_doubts)]
+        step[FREQUENCY, place], step[PHASE, place] = terms, terms * self.age_s
+        states, covariances = states @ step.T, step @ covariances @ step.T
+        states[..., PHASE] += self.known * self.age_s
+        states[..., FREQUENCY] += self.known
+        if self.novelty and len(terms):
+            covariances[..., place.start, place.start] += self.novelty * model.response_doubts[0] ** 2
+        return states, covariances
+
+
+class Shared(NamedTuple):
+    """What the filter knows of all clocks together, beyond the site file's responses to temperature."""
+
+    response: Array
+    covariance: Array
+    aging_per_s: float = 0.0
+
+
 @dataclass(slots=True)
 class Move:
     """What is known to have happened to the ensemble's mean in one epoch."""
@@ -34,6 +69,7 @@ class Move:
     phase_s: float = 0.0
     frequency: float = 0.0
     doubt: Doubt | None = None
+    warming: Warming | None = None
 
 
 @dataclass(slots=True)
@@ -81,6 +117,11 @@ class Estimator:
         self.state[FREQUENCY] += move.frequency
         if move.doubt:
             self.covariance[:3, :3] += np.diag(move.doubt)
+        if move.warming:
+            model = self.model
+            self.state, self.covariance = move.warming.carry(
+                self.state, self.covariance, model, model.response
+            )
 
     def doubt_offset(self, receiver: int, variance: float) -> None:
         self._inputs.offset_doubts += ((receiver, variance),)
@@ -131,4 +172,5 @@ class Estimator:
 
     def receiver_error_s(self, receiver: int) -> float:
         wander = self.model.wanders[receiver]
-        return float(self.state[wander] + self.state[wander + 1])
+        quick_s = sum(self.state[place] for place in self.model.quick_wanders[receiver])
+        return float(self.state[wander] + self.state[wander + 1] + quick_s)

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from clockchoir import tuning
 from clockchoir.estimation.ensemble_model import AGING, FREQUENCY, PHASE, EnsembleModel
+from clockchoir.estimation.noise_model import Figures
+from clockchoir.estimation.thermal import TERMS, doubts
 from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.messages import STALE_EPOCHS
 from clockchoir.protocol.modes import RECEIVER_EXCLUDED, RECEIVER_GOOD, ReceiverState
@@ -18,7 +20,8 @@ from supervisor.ensemble.roster import Roster
 from supervisor.leads import Evidence, Lead
 from supervisor.saved import Dispute, SavedSupervisor
 from supervisor.tracking import disputes
-from supervisor.tracking.estimator import Doubt, Estimator, Innovation, Move
+from supervisor.tracking.drift import DriftAllowance, Stretch
+from supervisor.tracking.estimator import Estimator, Innovation, Move, Shared
 from supervisor.tracking.readings import Readings
 from supervisor.tracking.sources import Ruling, Source
 from supervisor.tracking.standoff import Standoff
@@ -42,58 +45,35 @@ class Update:
     """Readings since then were undone."""
     evidence: Sequence[Evidence] = ()
     """Of every reading, believed or not, while a rival waits for it."""
+    is_tainted: bool = False
+    """A receiver has just been found at fault."""
     is_fresh: bool = False
     """The filter has just started, from the receivers alone."""
-
-
-class _DriftAllowance:
-    """Owns the extra wander of clocks that drifted more than their figures allow, and may go on so."""
-
-    def __init__(self, interval_s: float) -> None:
-        self._kept = math.exp(-tuning.CHECKPOINT_EPOCHS * interval_s / tuning.DRIFT_MEMORY_S)
-        self._due = self._walk = 0.0
-
-    def add(self, ruling: Ruling) -> None:
-        self._due += (3 * ruling.drift) ** 2
-        self._walk += self._due / ruling.drift_epochs
-
-    def widen(self, move: Move) -> Move:
-        variance, self._due = self._due, 0.0
-        if self._walk and not move.epoch % tuning.CHECKPOINT_EPOCHS:
-            variance += self._walk * tuning.CHECKPOINT_EPOCHS
-            self._walk *= self._kept
-        if not variance:
-            return move
-        doubt = move.doubt or Doubt()
-        return replace(move, doubt=doubt._replace(frequency=doubt.frequency + variance))
 
 
 class Gnss:
     """Owns the filter, the receivers, and the stand-off between the two."""
 
-    def __init__(self, graph: Graph, journal: Journal) -> None:
+    def __init__(self, graph: Graph, figures: Figures | None, journal: Journal) -> None:
+        """`figures` are None if the site does not learn."""
         self._site = site = graph.site
-        self._journal, self.model = journal, EnsembleModel(site, graph.weights)
+        self._journal, self.model = journal, EnsembleModel(site, graph.weights, figures, warms=site.learns)
+        self._shared = Shared(np.zeros(TERMS), np.diag(np.resize(self.model.response_doubts**2, TERMS)))
         self.sources = [
             Source(name, site.interval_s, float(self.model.r[n, n]), journal)
             for n, name in enumerate(site.receivers)
         ]
-        self._figures = [
-            (
-                name,
-                wander,
-                rx.wander_s,
-                rx.offset_uncertainty_s,
-                math.hypot(rx.wander_s, rx.offset_uncertainty_s),
-            )
-            for wander, (name, rx) in zip(self.model.wanders, site.receivers.items(), strict=True)
-        ]
+        per_c = sum(
+            graph.weights[name] * doubts(clock)[0] for name, clock in site.clocks.items() if clock.model
+        )
+        self._room_rate = tuning.ROOM_SWING_C * per_c
+        self._stretch = Stretch(self.model, journal)
         self._readings = Readings(site)
-        self.standoff = Standoff(site, journal)
+        self.standoff = Standoff(site, len(self.model.clock_states), journal)
         self.filter: Estimator | None = None
         self._is_lost = False
         self._uncalibrated: set[str] = set()
-        self._drift = _DriftAllowance(site.interval_s)
+        self._drift = DriftAllowance(site.interval_s)
         self.start_epoch = self.agreed_epochs = 0
         self._proving_epochs = site.epochs_in(tuning.PROVEN_S, tuning.PROVEN_EPOCHS)
         self._miswired_epoch: int | None = None
@@ -145,11 +125,26 @@ class Gnss:
         ]
         return disputed + self.standoff.overruled + self.standoff.drag.leads
 
+    def above_suspicion(self, update: Update) -> Mapping[int, float]:
+        """The readings that may be learnt from."""
+        is_in_doubt = self.standoff.overruled or self.standoff.drag.leads or update.evidence
+        return {} if is_in_doubt else update.readings_s
+
     def excluded(self) -> dict[str, float]:
         return {s.name: s.worst_s for s in self.sources if s.state is RECEIVER_EXCLUDED}
 
-    def reweigh(self, weights: Mapping[str, float]) -> None:
-        self.model = EnsembleModel(self._site, weights)
+    def shared(self) -> Shared:
+        """What is known of the response outlasts the filter."""
+        if not (self.filter and self._site.learns):
+            return self._shared
+        place, state = self.model.response, self.filter.state
+        return Shared(state[place].copy(), self.filter.covariance[place, place].copy(), float(state[AGING]))
+
+    def remodel(self, weights: Mapping[str, float], figures: Figures | None) -> None:
+        self.model = EnsembleModel(self._site, weights, figures, warms=self._site.learns)
+        self._stretch = Stretch(self.model, self._journal)
+        for index, source in enumerate(self.sources):
+            source.noise_variance = float(self.model.r[index, index])
 
     def hear_of_miswiring(self, found_epoch: int, now_epoch: int) -> None:
         """The clocks then go back to earlier steers, and all that was learnt since is wrong."""
@@ -157,11 +152,16 @@ class Gnss:
             self._miswired_epoch = found_epoch
             self.start_over()
 
-    def resume(self, saved: SavedSupervisor, weights: Mapping[str, float]) -> None:
-        self.reweigh(weights)
+    def resume(self, saved: SavedSupervisor) -> None:
+        """Call after `remodel`."""
+        if [len(saved.response), *map(len, saved.response)] == [TERMS + 1] + [TERMS] * (TERMS + 1):
+            self._shared = Shared(np.array(saved.response[0]), np.array(saved.response[1:]))
         if saved.state:
-            self.filter = Estimator(self.model, saved.epoch, np.array(saved.covariance))
-            self.filter.state = np.array(saved.state)
+            # A filter that did not learn has only the first of the states, and one that did has more.
+            self.filter, size = self._new_filter(saved.epoch), len(self.model.a)
+            size = size if len(saved.state) == size else self.model.response.start
+            self.filter.state[:size] = saved.state[:size]
+            self.filter.covariance[:size, :size] = np.array(saved.covariance)[:size, :size]
         self.start_epoch, self._is_lost = saved.start_epoch, bool(saved.carried and saved.carried.is_lost)
         self.agreed_epochs = saved.agreed_epochs
         self.standoff.since_epoch, self.standoff.overruled = saved.standoff_epoch, list(saved.overruled)
@@ -183,7 +183,7 @@ class Gnss:
         self._uncalibrated.clear()
         self._journal.clear("calibration")
         self.standoff.begin_afresh()
-        self.filter, self.agreed_epochs = None, 0
+        self._shared, self.filter, self.agreed_epochs = self.shared(), None, 0
         for source in self.sources:
             if source not in keeping:
                 source.start_over()
@@ -196,9 +196,13 @@ class Gnss:
         return readings_s
 
     def update(
-        self, passage: Passage, readings_s: dict[int, float], count_witnesses: Callable[[int], int]
+        self,
+        passage: Passage,
+        readings_s: dict[int, float],
+        count_witnesses: Callable[[int], int],
+        live_share: float,
     ) -> Update:
-        """Leaves the filter at the next epoch."""
+        """Leaves the filter at the next epoch. `live_share` is that of the mean which sensors vouch for."""
         move, epoch = passage.move, passage.move.epoch
         if passage.is_lost and not self._is_lost and self.proven:
             text = (
@@ -216,30 +220,37 @@ class Gnss:
         told = move
         move, estimator.model = self._drift.widen(move), self.model
         estimator.begin(move)
-        rulings, evidence = self._judge(estimator, readings_s, passage.is_contested)
+        unseen_rate = (1 - live_share) * self._room_rate
+        rulings, evidence = self._judge(
+            estimator, readings_s, passage.is_contested, max(tuning.SLOWEST_SPOOF, unseen_rate)
+        )
         estimator.predict()
         believed_s = {index: readings_s[index] for index, ruling in rulings.items() if ruling.believed}
         self.agreed_epochs += bool(believed_s)
 
+        is_tainted, was_dragged = False, self.standoff.drag.is_held
         for index, source in enumerate(self.sources):
             ruling = rulings[index] if index in rulings else source.missed(epoch)
             if ruling.drift:
                 self._drift.add(ruling)
             if ruling.undo_epoch is not None:
+                is_tainted |= source.state is ReceiverState.EXCLUDED
                 self._undo(estimator, index, undo_epoch := ruling.undo_epoch)
             if ruling.is_plausible:
                 self._give_way(epoch, source)
             if dispute := source.dispute:
                 witnesses = count_witnesses(dispute.believed_epoch)
                 source.dispute = disputes.tried(dispute, witnesses, self._majority_against(dispute))
-        self.standoff.drag.follow(estimator, told, self.sigma_s)
+        if 0 < (rate := self.standoff.drag.follow(estimator, told, self.sigma_s)) < unseen_rate:
+            self._drift.keep_up(rate, float(estimator.covariance[FREQUENCY, FREQUENCY]))
         if self._journal.alarms or self.standoff.drag.is_held:
             self.standoff.report()
         if self._journal.alarms and self.standoff.is_over(epoch, self.sources, proven=self.proven):
             self.start_over()
         elif believed_s and not self._journal.alarms:
             self.standoff.end()
-        return Update(move, believed_s, undo_epoch, evidence, is_fresh)
+        is_tainted |= self.standoff.drag.is_held and not was_dragged
+        return Update(move, believed_s, undo_epoch, evidence, is_tainted, is_fresh)
 
     def _undo(self, estimator: Estimator, receiver: int, since_epoch: int) -> None:
         if self.proven:
@@ -274,10 +285,16 @@ class Gnss:
             self.standoff.overrule(epoch, believed)
             excluded = []
         self.start_over(keeping=excluded)
-        self.filter, self._is_lost = Estimator(self.model, epoch, self.model.initial_covariance()), False
+        self.filter, self._is_lost = self._new_filter(epoch), False
         # The median, or of two the first.
         self.filter.state[PHASE] = min(firsts_s, key=lambda one: sum(abs(one - other) for other in firsts_s))
         self.start_epoch = epoch
+
+    def _new_filter(self, epoch: int) -> Estimator:
+        estimator, place = Estimator(self.model, epoch, self.model.initial_covariance()), self.model.response
+        if self._site.learns:
+            estimator.state[place], estimator.covariance[place, place], _ = self._shared
+        return estimator
 
     def _hear_clocks(self, estimator: Estimator, passage: Passage) -> int | None:
         """A receiver is not to blame for what a clock did. Returns since when readings are undone."""
@@ -307,7 +324,7 @@ class Gnss:
                 other.start_over()
 
     def _judge(
-        self, estimator: Estimator, readings_s: dict[int, float], is_contested: bool
+        self, estimator: Estimator, readings_s: dict[int, float], is_contested: bool, room_rate: float
     ) -> tuple[dict[int, Ruling], list[Evidence]]:
         """Each reading meets the filter as the last one left it."""
         order, rulings, evidence, proven = list(readings_s), {}, [], self.proven
@@ -322,7 +339,11 @@ class Gnss:
                 estimator.doubt_offset(index, innovation.miss_s**2)
                 innovation = estimator.innovation(index, readings_s[index])
             rulings[index] = ruling = self.sources[index].judge(
-                estimator.epoch, innovation, others_good=good_count > good[index], proven=proven
+                estimator.epoch,
+                innovation,
+                others_good=good_count > good[index],
+                proven=proven,
+                room_rate=room_rate,
             )
             if ruling.believed:
                 estimator.absorb(index, readings_s[index], innovation)
@@ -346,23 +367,5 @@ class Gnss:
         return True
 
     def unexplained_s(self) -> float:
-        """How far the filter has had to stretch a receiver's offset or wander beyond the site's figures.
-
-        That receiver may be right after all, and the clocks wrong by as much.
-        """
         assert self.filter
-        state, most_s = self.filter.state.tolist(), 0.0
-        for name, wander, wander_s, uncertainty_s, usual_s in self._figures:
-            wandered_s = abs(state[wander]) - 3 * wander_s
-            offset_s = abs(state[wander + 1]) - 2 * uncertainty_s
-            most_s = max(most_s, wandered_s, offset_s, abs(state[wander] + state[wander + 1]) - 2 * usual_s)
-            if wandered_s > 2 * wander_s:
-                self._journal.alarm(
-                    f"wander {name}",
-                    f"receiver {name} and the clocks are {abs(state[wander]) * 1e9:.0f} ns apart, which "
-                    "contradicts the site's figures; check the room's temperature, "
-                    "and run `clockchoir characterize`",
-                )
-            elif wandered_s <= 0 and self._journal.alarms:
-                self._journal.clear(f"wander {name}")
-        return most_s
+        return self._stretch.unexplained_s(self.filter.state.tolist())

@@ -10,6 +10,7 @@ from clockchoir.protocol.messages import STALE_EPOCHS, Estimate, Plan
 from clockchoir.protocol.modes import ENSEMBLE_TRANSITIONS, EnsembleMode, Machine
 from clockchoir.site.graph import Graph
 from supervisor.ensemble.tracks import Change
+from supervisor.learning.pace import Pace
 from supervisor.saved import SavedSupervisor
 from supervisor.tracking.gnss import Gnss, Update
 from supervisor.tracking.methods import Method
@@ -22,11 +23,9 @@ class Planner:
     def __init__(self, graph: Graph, design: Design, gnss: Gnss, method: Method, journal: Journal) -> None:
         self._site = site = graph.site
         self._graph, self._gnss, self._method, self._journal = graph, gnss, method, journal
-        (self._phase_gain, self._frequency_gain), self._period = design.tracking_gain, site.period_epochs
+        self._designed_gain, self._period = design.tracking_gain, site.period_epochs
         self._lost_s = tuning.LOST_ERROR_S + tuning.LOST_SIGMAS * design.usual_error_s(site)
-        # A loop slower than the filter is old would keep the filter's first mistakes for a long time.
-        loop_epochs = self._frequency_gain / self._phase_gain / site.interval_s if self._phase_gain else 0.0
-        self._mature_epochs = 2 * max(self._period, loop_epochs)
+        self.quicken(Pace())
         self.machine = Machine(
             ENSEMBLE_TRANSITIONS, EnsembleMode.WARMING_UP, "waiting for the clocks", journal
         )
@@ -41,7 +40,18 @@ class Planner:
         self.has_tracked = False
         self._holdover_epoch = self._arrived_epochs = 0
         self._long_term_change = 0.0
+        self._owed_s = 0.0
+        """What the agents' flows have done to the mean since the last plan."""
         self._voters: Sequence[Estimate] = ()
+
+    def quicken(self, pace: Pace) -> None:
+        """Up to deadbeat."""
+        times, self._usual_s, self._is_reweighed = pace
+        (phase_gain, self._frequency_gain), site = self._designed_gain, self._site
+        self._phase_gain = min(times * phase_gain, max(phase_gain, self._frequency_gain / site.period_s))
+        # A loop slower than the filter is old would keep the filter's first mistakes for a long time.
+        loop_epochs = self._frequency_gain / self._phase_gain / site.interval_s if self._phase_gain else 0.0
+        self._mature_epochs = 2 * max(self._period, loop_epochs)
 
     def resume(self, saved: SavedSupervisor) -> None:
         self.plan, self.young_epoch, self.has_tracked = saved.plan, saved.young_epoch, saved.has_tracked
@@ -83,6 +93,8 @@ class Planner:
             self._method.interrupt()
         if is_mature:
             self._method.update(update, total)
+        is_owed = is_mature and self._is_reweighed and abs(update.move.phase_s) < self._usual_s
+        self._owed_s = self._owed_s + update.move.phase_s if is_owed else 0.0
         if not heard:
             # The clocks will keep to the last plan that they heard, so it must stand.
             return
@@ -179,7 +191,13 @@ class Planner:
         lasts = self._period - (epoch + 1) % self._period
         # A broadcast that was missed is made up for in what is left of its period.
         haste = min(self._period / lasts, tuning.MOST_HASTE)
-        slew = best_frequency - haste * self._phase_gain * phase_s - self._frequency_gain * frequency
+        phase_gain, owed_s, self._owed_s = self._phase_gain, self._owed_s, 0.0
+        phase_s -= owed_s
+        if abs(phase_s) > self._usual_s:
+            deadbeat = max(phase_gain, self._frequency_gain / self._site.period_s)
+            phase_gain = min(phase_gain * (phase_s / self._usual_s) ** 2, deadbeat)
+        slew = best_frequency - haste * phase_gain * phase_s - self._frequency_gain * frequency
+        slew -= self._frequency_gain * owed_s / self._site.period_s
         self.issue(epoch, total - best_frequency + drift, clamp(slew, self._site.slew_limit), drift, lasts)
         self.regular_plan = self.plan
 

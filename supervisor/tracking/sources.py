@@ -34,7 +34,7 @@ class Source:
     """Owns the trust in one receiver, and what it has said while it was not believed."""
 
     def __init__(self, name: str, interval_s: float, noise_variance: float, journal: Journal) -> None:
-        self._interval_s, self._noise_variance = interval_s, noise_variance
+        self._interval_s, self.noise_variance = interval_s, noise_variance
         self.name, self._journal = name, journal
         self._needed = max(tuning.QUALIFY_READINGS, round(tuning.QUALIFY_S / interval_s))
         self.state = ReceiverState.SILENT
@@ -72,7 +72,7 @@ class Source:
         """Where it puts the ensemble against the filter, while it is in dispute."""
         if not (dispute := self.dispute):
             return None
-        lead = dispute.lead._replace(sigma_s=math.sqrt(self._noise_variance))
+        lead = dispute.lead._replace(sigma_s=math.sqrt(self.noise_variance))
         if self.has_stepped:
             lead = lead._replace(frequency=0.0, frequency_sigma=0.0)
         return lead.at(epoch, self._interval_s)
@@ -105,7 +105,10 @@ class Source:
             return Ruling(undo_epoch=self.read_epoch - tuning.DISTRUSTED_EPOCHS)
         return _REFUSED
 
-    def judge(self, epoch: int, innovation: Innovation, *, others_good: bool, proven: bool) -> Ruling:
+    def judge(
+        self, epoch: int, innovation: Innovation, *, others_good: bool, proven: bool, room_rate: float
+    ) -> Ruling:
+        """A drift slower than `room_rate` is put down to the clocks."""
         self.read_epoch, sigma_s = epoch, math.sqrt(innovation.variance)
         if self._journal.alarms:
             self._journal.clear(f"silent {self.name}")
@@ -125,8 +128,8 @@ class Source:
         if verdict is Verdict.OUTLIER:
             return _REFUSED
         # The rate at which the filter has been giving way.
-        rate = drift_sigmas * (innovation.variance - self._noise_variance) / sigma_s / self._interval_s
-        if verdict is Verdict.DRIFT and not others_good and rate < tuning.SLOWEST_SPOOF:
+        rate = drift_sigmas * (innovation.variance - self.noise_variance) / sigma_s / self._interval_s
+        if verdict is Verdict.DRIFT and not others_good and rate < room_rate:
             self._journal.note(
                 f"receiver {self.name} and the clocks drift apart, which contradicts the site's figures; "
                 "following the receiver; check the room's temperature, and run `clockchoir characterize`",
@@ -149,7 +152,7 @@ class Source:
         refused.append(miss)
         if self.dispute:
             if len(refused) > tuning.DISPUTE_READINGS // 2:
-                noise_s = math.sqrt(self._noise_variance)
+                noise_s = math.sqrt(self.noise_variance)
                 middle = disputes.middle(refused)
                 self.dispute = disputes.followed(self.dispute, middle, sigma_s, noise_s, self._interval_s)
         elif len(refused) == refused.maxlen and len({m.miss_s > 0 for m in refused}) == 1:

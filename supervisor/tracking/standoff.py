@@ -15,12 +15,12 @@ from supervisor.tracking.sources import Source
 class Standoff:
     """Owns the stand-off's timer, and the accounts that were overruled without being disproved."""
 
-    def __init__(self, site: Site, journal: Journal) -> None:
+    def __init__(self, site: Site, clock_states: int, journal: Journal) -> None:
         self._site, self._journal = site, journal
         self.since_epoch: int | None = None
         self.overruled: list[Lead] = []
         """The bound covers them until an operator accepts the receivers, or these come back."""
-        self.drag = Drag(site.interval_s)
+        self.drag = Drag(site.interval_s, clock_states)
 
     @property
     def _lasting(self) -> list[Lead]:

@@ -39,7 +39,8 @@ POWER_CUT = fault("clock_power_cycle", None, 400, 10)
         (RING, [fault("clock_frequency_step", "a", size=1e-11), NO_GNSS], "unwitnessed"),
         (RING, [fault("clock_phase_step", "b", size_s=1e-6), fault("supervisor_crash", None, 490, 30)], None),
         (RING, [fault("gnss_ramp", rate=2e-11)], "within_the_drift"),
-        (RING, [fault("gnss_ramp", "ga", rate=2e-11)], None),
+        (RING, [fault("gnss_ramp", "ga", rate=2e-11)], "within_the_drift"),
+        (RING, [fault("gnss_ramp", "ga", rate=3e-10)], None),
         (RING, [fault("gnss_ramp", rate=1e-9)], None),
         (RING, [fault("gnss_step", size_s=10e-9)], "within_the_drift"),
         (BEATS, [fault("clock_phase_step", "b", size_s=30e-9)], "whole_cycles"),
@@ -58,5 +59,5 @@ def test_a_step_is_unwitnessed_only_until_a_witness_is_back():
 
 
 def test_the_manual_states_every_rule():
-    page = (Path(__file__).parents[3] / "docs/campaign.md").read_text("utf-8")
+    page = (Path(__file__).parents[3] / "docs/faults.md").read_text("utf-8")
     assert [name for name in RULES if f"`{name}`" not in page] == []

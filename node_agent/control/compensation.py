@@ -1,0 +1,95 @@
+"""Feeds a clock's response to temperature forward.
+
+To everything else the compensated clock is the free-running one, so this steer is left out of the totals
+that agents exchange. It moves only as the temperature does: a new response steps nothing.
+"""
+
+from clockchoir import tuning
+from clockchoir.estimation.sensor import Sensor
+from clockchoir.estimation.thermal import Lags, coefficients_of, given
+from clockchoir.model import clamp
+from clockchoir.protocol.messages import Response, Thermal
+from clockchoir.site.tables import Site
+from node_agent.control.saved import SavedCompensation
+
+_MOST_C = 200.0  # Further than any sensor's range, and within a message's.
+
+
+class Compensation:
+    """Owns the lagged temperature, the response in use, and the steer that cancels it."""
+
+    def __init__(self, site: Site, name: str, era: int) -> None:
+        self._site, self._clock, self._run = site, site.clocks[name], era
+        self._sensor, self._readings_c = Sensor(), list[float]()
+        self._lags: Lags | None = None
+        self._epoch = 0
+        self._is_waiting = False
+        """For the first reading after a restart."""
+        self.response: Response | None = None
+        """As the supervisor has learnt it; the site file's serves until then."""
+        self.steer = 0.0
+        self.thermal: Thermal | None = None
+        """None until the clock has reported a temperature."""
+
+    def read(self, temperature_c: float) -> None:
+        self._readings_c.append(temperature_c)
+
+    def learn(self, response: Response) -> None:
+        """A supervisor that has lost its state must not replace what an earlier one knew better."""
+        known, self.response = self.response, response
+        if known and response.per_c_sigma > tuning.WORSE_RESPONSE * known.per_c_sigma:
+            # It ages too, so that the new supervisor has its way in the end.
+            self.response = known.model_copy(
+                update={"per_c_sigma": known.per_c_sigma * tuning.RESPONSE_AGING}
+            )
+
+    def advance(self, epoch: int) -> float:
+        """Call every `Site.sample_epochs`. Returns the steer."""
+        if not self._readings_c and (not self._lags or self._is_waiting):
+            return self.steer
+        self._is_waiting = False
+        readings_c, self._readings_c = self._readings_c, []
+        elapsed_s, self._epoch = max(0, epoch - self._epoch) * self._site.interval_s, epoch
+        change_c, before = self._sensor.change_c(readings_c, elapsed_s), self._lags
+        if before:
+            now_c = clamp(before.now_c + change_c, _MOST_C)
+            self._lags = lags = before.after(elapsed_s, now_c, self._clock.temperature.lag_s)
+            learnt = self.response if self._site.learns else None
+            coefficients = coefficients_of(learnt) if learnt else given(self._clock)
+            gained = sum(k * (b - a) for k, a, b in zip(coefficients, before.terms, lags.terms, strict=True))
+            self.steer = clamp(self.steer - gained, tuning.MOST_THERMAL_SHARE * self._clock.steer_limit)
+        elif self._sensor.last_c is not None:
+            at_c = self._clock.temperature.at_c
+            self._lags = Lags(*[0.0 if at_c is None else self._sensor.last_c - at_c] * 4)
+        self._describe()
+        return self.steer
+
+    def _describe(self) -> None:
+        if self._lags:
+            lagged_c, quick_c, slow_c, _ = self._lags.terms
+            self.thermal = Thermal(
+                run=self._run,
+                is_live=self._sensor.is_live,
+                lagged_c=lagged_c,
+                quick_c=quick_c,
+                slow_c=slow_c,
+                steer=self.steer,
+            )
+
+    def save(self) -> SavedCompensation | None:
+        if not self._lags:
+            return None
+        return SavedCompensation(
+            run=self._run,
+            lags=self._lags,
+            last_c=self._sensor.last_c,
+            steer=self.steer,
+            response=self.response,
+        )
+
+    def restore(self, saved: SavedCompensation, epoch: int) -> None:
+        """`epoch` is when it was saved. Nobody has steered since, so the next change counts in full."""
+        self._run, self._lags, self._epoch = saved.run, saved.lags, epoch
+        self._is_waiting = True
+        self._sensor.last_c, self.steer, self.response = saved.last_c, saved.steer, saved.response
+        self._describe()

@@ -1,0 +1,71 @@
+"""Each clock's own noise and response to temperature, from how it moves against the others."""
+
+import numpy as np
+
+from clockchoir import tuning
+from clockchoir.estimation import noise_model, thermal
+from clockchoir.estimation.octaves import Fit, Sums, regress, variances, within_limits, worth
+from clockchoir.model import DAY_S, Array, ClockNoise
+from clockchoir.site.tables import Site
+
+_PHASE, _WHITE = 0, 1  # And then the random walk.
+_RATIO = tuning.MOST_FIGURE_RATIO**2
+_LEAST_PHASE_S = 1e-13  # Ideal counters have no noise, but a fit needs somewhere to start.
+
+
+class ClockFigures:
+    """Owns the variances of each clock's noise, and how its response differs from the shared one."""
+
+    def __init__(self, site: Site, spans_s: Array) -> None:
+        self._site, self._spans_s = site, spans_s
+        clocks = list(site.clocks.values())
+        counter_s = max([_LEAST_PHASE_S, *(k.rms_noise_s for k in site.links if k.to in site.clocks)])
+        walks = [max(c.noise.random_walk_fm, c.noise.white_fm / tuning.LONGEST_OCTAVE_S / 10) for c in clocks]
+        self.first: Array = np.square(
+            [[counter_s, clock.noise.white_fm, walk] for clock, walk in zip(clocks, walks, strict=True)]
+        )
+        self.unknowns: Array = self.first.copy()
+        self.sigmas: Array = np.full(self.first.shape, (2 * tuning.PRIOR_TERMS) ** -0.5)
+        """Relative, of each figure."""
+        self._doubts = np.array([[*thermal.doubts(c), c.noise.aging_per_day / DAY_S] for c in clocks])
+        self.responses: Array = np.zeros((len(clocks), thermal.TERMS))
+        self.response_sigmas: Array = self._doubts[:, 0] * (len(clocks) > 1)
+
+    def noise(self, row: int, stated: ClockNoise) -> ClockNoise:
+        _, white_fm, walk_fm = np.sqrt(self.unknowns[row]).tolist()
+        return ClockNoise(white_fm, walk_fm, stated.aging_per_day)
+
+    def mean_variance(self, weights: Array) -> Array:
+        white, walk = weights**2 @ self.unknowns[:, _WHITE:]
+        spans_s = self._spans_s
+        return np.asarray(
+            white * noise_model.white_frequency(spans_s) + walk * noise_model.random_walk(spans_s)
+        )
+
+    def forget(self, row: int) -> None:
+        self.unknowns[row], self.responses[row] = self.first[row], 0.0
+
+    def fit(self, sums: Sums, weights: Array) -> float:
+        """Returns the log of the odds against the site's figures."""
+        count, spans_s = len(weights), self._spans_s
+        # A clock against the mean shows its own noise, and a little of every other's.
+        mixes = (np.eye(count) - weights) ** 2
+        kinds = (noise_model.white_phase, noise_model.white_frequency, noise_model.random_walk)
+        shapes = np.einsum("sc,ko->sock", mixes, np.array([kind(spans_s) for kind in kinds]))
+        shapes = shapes.reshape(count * len(spans_s), -1)
+        floor = np.tile(_LEAST_PHASE_S**2 * noise_model.white_phase(spans_s), count)
+        expected = (shapes @ self.unknowns.ravel() + floor).reshape(count, -1)
+
+        coefficients, sigmas = regress(sums, expected, spans_s, np.sqrt(mixes @ self._doubts**2))
+        self.responses, self.response_sigmas = coefficients[:, :-1].copy(), sigmas[:, 0]
+        # Nothing here shows what they all share, so that must not creep.
+        seen = weights * (sums.products[:, :, 1, 1].sum(axis=1) > 0)
+        if seen.sum() > 0:
+            self.responses -= (seen > 0)[:, None] * (seen @ self.responses) / seen.sum()
+
+        fit = Fit(shapes, floor, variances(sums, coefficients, spans_s).ravel(), worth(sums.counts).ravel())
+        best = fit.improve(self.unknowns.ravel(), self.first.ravel()).reshape(count, -1)
+        self.unknowns = within_limits(best, self.unknowns, self.first / _RATIO, self.first * _RATIO)
+        self.sigmas = fit.relative_sigmas(self.unknowns.ravel()).reshape(count, -1)
+        stated = np.column_stack([self.unknowns[:, _PHASE], self.first[:, _WHITE:]])
+        return fit.log_likelihood(self.unknowns.ravel()) - fit.log_likelihood(stated.ravel())

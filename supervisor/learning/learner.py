@@ -1,0 +1,207 @@
+"""Learns the site's figures while it runs. They replace the site file's once they clearly fit better."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from clockchoir import tuning
+from clockchoir.estimation import thermal
+from clockchoir.estimation.ensemble_model import EnsembleModel
+from clockchoir.estimation.noise_model import Figures, stated_figures
+from clockchoir.estimation.octaves import Octaves, Sums
+from clockchoir.model import Array, clamp
+from clockchoir.protocol.journal import Journal
+from clockchoir.protocol.messages import MAX_PER_C, Response
+from clockchoir.site.graph import Graph
+from supervisor.ensemble.roster import Roster
+from supervisor.learning.clocks import ClockFigures
+from supervisor.learning.receivers import ReceiverFigures
+from supervisor.learning.rooms import Changes, Rooms
+from supervisor.learning.series import Series
+from supervisor.saved import SavedLearning
+from supervisor.tracking.estimator import Move, Shared, Warming
+
+
+class Lesson(NamedTuple):
+    """What one epoch offers."""
+
+    move: Move
+    readings_s: Mapping[int, float]
+    """Of the receivers that are above suspicion."""
+    is_unbroken: bool
+    """The same clocks have voted, settled, since the last epoch."""
+    is_tainted: bool
+    """A fault has just been found, which may have begun a while ago."""
+
+
+class Learner:
+    """Owns what has been gathered of the noise, and the figures that are in use."""
+
+    def __init__(self, graph: Graph, roster: Roster, epoch: int, journal: Journal) -> None:
+        self._site = site = graph.site
+        self._roster, self._journal = roster, journal
+        self._rows = {name: row for row, name in enumerate(site.clocks)}
+        self._given = np.array([thermal.given(clock) for clock in site.clocks.values()])
+        self.rooms, self._series = Rooms(site, epoch), Series(site)
+        self._changes: tuple[Changes, Warming] | None = None
+        self._sample_s = site.sample_epochs * site.interval_s
+        series = len(site.clocks) + len(site.receivers)
+        self._octaves = Octaves(series * site.learns, self._sample_s)
+        self.clocks = ClockFigures(site, self._octaves.spans_s)
+        self.receivers = ReceiverFigures(EnsembleModel(site, graph.weights), self._octaves.spans_s)
+        self._devices: dict[str, str] = {}
+        self._untainted = [self._octaves.sums] * 2
+        self._epoch, self._samples, self._is_whole = epoch, 0, False
+        self.is_adopted = False
+        self.live_share = 0.0
+        """Of the mean, in clocks whose rooms the filter can see."""
+        self.figures: Figures | None = stated_figures(site, with_quick=True) if site.learns else None
+        """None if the site does not learn."""
+
+    @property
+    def learnt_s(self) -> float:
+        return self._samples * self._sample_s
+
+    def _weights(self) -> Array:
+        return np.array([self._roster.weights.get(name, 0.0) for name in self._rows])
+
+    def warming(self, epoch: int) -> Warming | None:
+        """What the rooms have done to the mean since the last look."""
+        self._changes = None
+        if epoch % self._site.sample_epochs or not self._roster.is_heard:
+            return None
+        self._notice_new_devices()
+        warming = None
+        if changes := self.rooms.look(self._roster):
+            warming = self.rooms.warming(epoch, changes, self._weights(), self._given + self.clocks.responses)
+            self._changes = changes, warming
+            self.live_share = self.rooms.live_share(self._roster.weights) * self._site.learns
+        self.rooms.epoch = epoch
+        return warming
+
+    def learn(self, lesson: Lesson, shared: Callable[[], Shared]) -> bool:
+        """Call in every epoch, after `warming`. True if the figures in use have changed."""
+        epoch, site = lesson.move.epoch, self._site
+        if not site.learns:
+            return False
+        if lesson.is_tainted:
+            self._octaves.go_back(self._untainted[0])
+            self._untainted[1] = self._untainted[0]
+        self._is_whole &= lesson.is_unbroken and epoch == self._epoch + 1
+        self._epoch = epoch
+        self._series.follow(lesson.move)
+        if epoch % site.sample_epochs or not lesson.is_unbroken:
+            return False
+        if not self._is_whole:
+            self._series.begin()
+            self._octaves.interrupt()
+            self._is_whole = True
+        self._octaves.add(self._series.sample(self._roster, lesson.readings_s))
+        if self._changes:
+            changes, warming = self._changes
+            self._series.warm(changes, warming.terms, warming.known, self._given, shared().response)
+        self._samples += 1
+        if not self._samples % max(1, round(tuning.UNLEARN_S / self._sample_s)):
+            self._untainted = [self._untainted[1], self._octaves.gathered()]
+        return not self._samples % max(1, round(tuning.FIT_EVERY_S / self._sample_s)) and self._fit(shared())
+
+    def _fit(self, shared: Shared) -> bool:
+        (products, counts), weights, clocks = self._octaves.gathered(), self._weights(), len(self._rows)
+        log_odds = self.clocks.fit(Sums(products[:clocks], counts[:clocks]), weights) if clocks > 1 else 0.0
+        if counts[clocks:].any():
+            coefficients = np.append(shared.response, shared.aging_per_s)
+            log_odds += self.receivers.fit(
+                Sums(products[clocks:], counts[clocks:]), coefficients, self.clocks.mean_variance(weights)
+            )
+        if not self.is_adopted and self.learnt_s >= tuning.ADOPT_AFTER_S and log_odds > tuning.ADOPT_LOG_ODDS:
+            self.is_adopted = True
+            self._journal.note("the noise is not as the site file says; using the figures learnt instead")
+        if self.is_adopted:
+            self.figures = self.learnt_figures()
+        return self.is_adopted
+
+    def learnt_figures(self) -> Figures:
+        site = self._site
+        return Figures(
+            {name: self.clocks.noise(row, site.clocks[name].noise) for name, row in self._rows.items()},
+            {name: self.receivers.noise(index) for index, name in enumerate(site.receivers)},
+            self.receivers.shared_walk_fm if site.receivers else 0.0,
+        )
+
+    def responses_due(self, epoch: int, shared: Callable[[], Shared]) -> dict[str, Response]:
+        if epoch % tuning.LESSON_EPOCHS or not (self._site.learns and self.rooms.last):
+            return {}
+        name = list(self._rows)[epoch // tuning.LESSON_EPOCHS % len(self._rows)]
+        return {name: self.response(name, shared())}
+
+    def response(self, name: str, shared: Shared) -> Response:
+        row = self._rows[name]
+        best = self._given[row] + shared.response + self.clocks.responses[row]
+        per_c, per_quick_c, per_slow_c, per_c2 = (clamp(value, MAX_PER_C) for value in best.tolist())
+        sigma = min(
+            MAX_PER_C, float(np.hypot(shared.covariance[0, 0] ** 0.5, self.clocks.response_sigmas[row]))
+        )
+        return Response(
+            per_c=per_c, per_quick_c=per_quick_c, per_slow_c=per_slow_c, per_c2=per_c2, per_c_sigma=sigma
+        )
+
+    def _notice_new_devices(self) -> None:
+        for name, track in self._roster.tracks.items():
+            device = track.estimate.device if track.estimate else ""
+            if device and self._devices.setdefault(name, device) != device:
+                self._devices[name] = device
+                self._journal.note(f"clock {name} is another device; learning its figures afresh")
+                self._forget(self._rows[name])
+
+    def _forget(self, row: int) -> None:
+        self.clocks.forget(row)
+        if self._site.learns:
+            for sums in (self._octaves.gathered(), *self._untainted):
+                sums.products[row], sums.counts[row] = 0.0, 0.0
+
+    def save(self) -> SavedLearning:
+        products, counts = self._untainted[1]
+        return SavedLearning(
+            series=[*self._site.clocks, *self._site.receivers],
+            devices=dict(self._devices),
+            rooms=dict(self.rooms.last),
+            rooms_epoch=self.rooms.epoch,
+            range_c=(self.rooms.below_c, self.rooms.above_c),
+            samples=self._samples,
+            is_adopted=self.is_adopted,
+            arrays=[
+                np.asarray(array, "<f8").tobytes()
+                for array in (
+                    products,
+                    counts,
+                    self.clocks.unknowns,
+                    self.clocks.responses,
+                    self.receivers.unknowns,
+                )
+            ],
+        )
+
+    def resume(self, saved: SavedLearning) -> None:
+        """Clocks may have been added or taken away since. The receivers and the interval are the same."""
+        self._devices = {name: device for name, device in saved.devices.items() if name in self._rows}
+        self.rooms.last, self.rooms.epoch = dict(saved.rooms), saved.rooms_epoch
+        self.rooms.below_c, self.rooms.above_c = saved.range_c
+        names = [*self._site.clocks, *self._site.receivers]
+        ours = (*self._octaves.sums, self.clocks.unknowns, self.clocks.responses)
+        try:
+            *theirs, unknowns = (np.frombuffer(data, "<f8") for data in saved.arrays)
+            theirs = [old.reshape(-1, *new.shape[1:]) for old, new in zip(theirs, ours, strict=True)]
+            if not (self._site.learns and all(np.isfinite(a).all() for a in theirs) and (unknowns > 0).all()):
+                return
+            self.receivers.unknowns = unknowns.reshape(self.receivers.first.shape).copy()
+            for old, new in zip(theirs, ours, strict=True):
+                for row, name in enumerate(names[: len(new)]):
+                    if name in saved.series[: len(old)]:
+                        new[row] = old[saved.series.index(name)]
+        except ValueError:
+            self._journal.note("what was learnt cannot be read; learning afresh", warning=True)
+            return
+        self._samples, self.is_adopted = saved.samples, saved.is_adopted
+        if self.is_adopted:
+            self.figures = self.learnt_figures()
