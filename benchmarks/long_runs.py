@@ -85,14 +85,9 @@ def bound(path, method):
     )
 
 
-def drift_s(path, start_s):
-    run = with_outage(path, "allan", start_s, start_s + DAY_S + 1)
-    return (run.clocks[-1] - run.clocks[start_s]).mean()
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=["quiet", "surprises", "receivers", "bound", "holdover"])
+    parser.add_argument("parts", nargs="*", default=["quiet", "surprises", "receivers", "bound"])
     parser.add_argument("--scenario", help="with real recordings, at an interval of 1 s")
     args = parser.parse_args()
     jobs = {
@@ -104,10 +99,6 @@ def main():
     with ProcessPoolExecutor(2) as pool:
         for job in [pool.submit(*job) for part in args.parts for job in jobs.get(part, [])]:
             print(job.result(), flush=True)
-        if args.scenario and "holdover" in args.parts:
-            starts_s = range(90_000, 150_001, 10_000)
-            drifts_s = np.array(list(pool.map(drift_s, [args.scenario] * len(starts_s), starts_s)))
-            print(f"holdover: allan: {(drifts_s / NS).round()} ns, rms {rms(drifts_s) / NS:.0f} ns")
 
 
 if __name__ == "__main__":

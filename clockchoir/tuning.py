@@ -24,9 +24,7 @@ WINDOWS_EPOCHS = (8, 32, 128, 512)  # Of the running means: a drift of any speed
 DRIFT_SIGMAS = (6.5, 6.5, 6.0, 5.5)  # A longer window has fewer independent chances to be wrong.
 CORROBORATION = 0.6  # The share of a limit that confirms what another link has found already.
 TREND_AGE = 1.25  # Windows. By then a mean has shown 97 in 100 steps of 5e-11 between CSACs.
-TREND_SIGMAS = (
-    0.7  # A mean within this is at rest. With less, noise hides steps; with more, rooms are faults.
-)
+TREND_SIGMAS = 0.7  # A mean within this is at rest. Less lets noise hide steps; more makes rooms faults.
 TREND_GROWTH = 3.0  # Early in a ramp a mean grows as the square of time, so about this much in that age.
 NOISE_LEARNING_STEP = 1.004  # A doubling takes 170 epochs, far longer than it takes to find a step.
 LEARNING_WINDOWS, LEAST_LEARNING_EPOCHS = 100, 4000  # A limit is learnt over more than any fault lasts.
@@ -164,6 +162,7 @@ QUICK_LAG, SLOW_LAG = 1 / 6, 5.0  # Times that. Three such lags can make up any 
 LAG_DOUBT, CURVE_DOUBT_PER_C = 0.5, 0.04  # 1σ, over that of the slope: it may double within 12 °C.
 NEW_DEGREE_DOUBT = 0.1  # By this share of its first doubt the slope may differ in each degree not yet seen.
 RESPONSE_MEMORY_S = 180 * DAY_S  # A clock's response changes as it ages, but hardly within a season.
+STEADY_ROOM_C = 0.3  # Over half an hour. It moves no clock by what a link could find.
 ROOM_SWING_C = 10.0  # What a failed air conditioner does. Without a sensor it may be behind any drift.
 KEEP_UP = 1.0  # Times the rate at which the filter is giving way: the doubt that lets it catch up.
 MOST_THERMAL_SHARE = 0.25  # Of the steering range. A response that needs more is wrong.

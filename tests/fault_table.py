@@ -55,8 +55,8 @@ ROWS = [
     Row("clock_phase_step", {"target": "b", "size_s": -10e-9}, 10, "b: excluded: the clock jumped"),
     Row("clock_frequency_step", {"target": "b", "size": 1e-9}, 10, "b: excluded: the clock jumped"),
     Row("clock_frequency_step", {"target": "c", "size": -1.5e-10}, 10, "c: excluded: the clock jumped"),
-    # Near the smallest step that the links tell from a room, and so the one that goes unnoticed longest.
-    Row("clock_frequency_step", {"target": "c", "size": 6e-11}, 10, "c: excluded: the clock jumped"),
+    # Near the smallest step that the links can find, and so the one that goes unnoticed longest.
+    Row("clock_frequency_step", {"target": "c", "size": 5e-11}, 10, "c: excluded: the clock jumped"),
     Row("clock_power_cycle", {"target": "b", "duration_s": 30}, 10, "b: the clock was power-cycled"),
     Row("sensor_stuck", {"target": "b"}, 10),
     Row("sensor_missing", {"duration_s": 300}, 10),

@@ -40,8 +40,8 @@ class InnovationWatch:
     earns a warning and not an endless series of exclusions. Each span also learns its own scatter, as
     real noise is seldom as white as its model.
 
-    A room can move a mean as far as a small fault does, but it takes longer. So a mean may go further if
-    it was already on its way a window ago.
+    A room can move a mean as far as a small fault does, but it takes longer. So while one may be at work, a
+    mean may go further if it was already on its way a window ago.
     """
 
     def __init__(
@@ -54,6 +54,8 @@ class InnovationWatch:
         self.noise_ratio = 1.0
         """Scatter seen over scatter expected, by a running median, which outliers barely move."""
         self._step_run, self._least_sigmas, self._room_sigmas = step_run, least_sigmas, room_sigmas
+        self.is_warming = False
+        """A room may be at work."""
         self._white = [
             k / math.sqrt(2 * window - 1)
             for k, window in zip(tuning.DRIFT_SIGMAS, tuning.WINDOWS_EPOCHS, strict=True)
@@ -102,7 +104,7 @@ class InnovationWatch:
         mean, limit, scale = self._means[index], self._limits[index], max(1.0, self.noise_ratio)
         earlier = self._earlier[-_TREND_NOTES[index]][index] * math.copysign(1, mean)
         trend = max(0.0, earlier - tuning.TREND_SIGMAS * limit / tuning.DRIFT_SIGMAS[index])
-        explained = min(tuning.TREND_GROWTH * trend, self._room_sigmas / scale)
+        explained = min(tuning.TREND_GROWTH * trend, self._room_sigmas / scale) if self.is_warming else 0.0
         return abs(mean) > share * max(limit, self._least_sigmas / scale) + explained
 
     def _learn_limits(self) -> None:

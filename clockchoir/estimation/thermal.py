@@ -42,6 +42,11 @@ def terms_of(thermal: Thermal) -> Terms:
     return thermal.lagged_c, thermal.quick_c, thermal.slow_c, thermal.lagged_c**2
 
 
+def may_be_warming(thermal: Thermal | None) -> bool:
+    """Or cooling. A sensor that has stopped cannot deny it."""
+    return thermal is not None and (not thermal.is_live or abs(thermal.slow_c) > tuning.STEADY_ROOM_C)
+
+
 def coefficients_of(response: Response) -> Terms:
     return response.per_c, response.per_quick_c, response.per_slow_c, response.per_c2
 

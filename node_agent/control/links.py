@@ -13,6 +13,7 @@ from typing import NamedTuple
 from clockchoir import tuning
 from clockchoir.estimation.filters import PhaseFilter, edge_model
 from clockchoir.estimation.innovations import ACCEPTED, InnovationWatch, Verdict
+from clockchoir.estimation.thermal import may_be_warming
 from clockchoir.model import clamp
 from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.messages import (
@@ -293,6 +294,8 @@ class Links:
 
     def _believe(self, link: _Link, theirs: Estimate, free_s: float, epoch: int) -> bool:
         innovation_s = free_s - self._filter.state[2 * link.index]
+        if not epoch % tuning.WINDOWS_EPOCHS[0] and (view := link.neighbour.view):
+            link.watch.is_warming = may_be_warming(view.mine.thermal) or may_be_warming(view.theirs.thermal)
         finding = link.watch.judge(innovation_s / math.sqrt(self._filter.variance(link.index)))
         verdict = finding.verdict
         if finding is ACCEPTED:

@@ -127,7 +127,7 @@ class Gnss:
 
     def above_suspicion(self, update: Update) -> Mapping[int, float]:
         """The readings that may be learnt from."""
-        is_in_doubt = self.standoff.overruled or self.standoff.drag.leads or update.evidence
+        is_in_doubt = self.standoff.overruled or self.standoff.drag.is_held or update.evidence
         return {} if is_in_doubt else update.readings_s
 
     def excluded(self) -> dict[str, float]:

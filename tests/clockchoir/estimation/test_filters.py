@@ -76,6 +76,7 @@ def test_outliers_steps_and_drifts_are_told_apart():
 
 def first_drift(sigmas, **keys):
     watch = InnovationWatch(step_run=8, colour=1.0, **keys)
+    watch.is_warming = True
     # A square wave stands for noise of the stated size, and leaves the means alone.
     noise = 0.6745 * (-1) ** np.arange(len(sigmas))
     return next(

@@ -72,7 +72,7 @@ def test_nothing_winds_up_at_the_limit_and_raising_it_recovers(frequencies):
     assert np.ptp(totals) < 1e-8 and np.abs(totals).max() < 1e-7
     able = [abs(frequency) < NARROW["max_steer"] for frequency in frequencies]
     assert np.all(np.abs(engine.run_until(0).clocks[-500:, able]) < 25 * NS)
-    assert false_epochs(assert_well(engine)) == 0
+    assert false_epochs(assert_well(engine)) <= len(names), "an epoch as each agent restarts"
 
 
 def test_the_supervisor_says_when_no_clock_can_keep_up():
@@ -176,7 +176,7 @@ def test_a_link_whose_sign_is_put_right_serves_once_its_agent_restarts(names, li
     site, clocks = bench(names, beside="a"), {"a": {"phase_s": 300e-9}, "b": {"phase_s": -200e-9}}
     engine = changed(site, site, "a", mended_s, 0, 1500, clocks=clocks, links={link: {"swapped": True}})
     assert "restart this agent" in "".join(alarms(engine))
-    engine.stations["a"].links = [(*wiring, 1) for *wiring, _ in engine.stations["a"].links]
+    engine.stations["a"].links = [(*wiring, 1, is_dmtd) for *wiring, _, is_dmtd in engine.stations["a"].links]
     assert_well(engine)
 
 
