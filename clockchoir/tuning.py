@@ -131,6 +131,7 @@ DRAG_CHECK_S = 8.0  # A drag too slow for the innovations to show gains a few na
 DRAG_COPY_CHECKS, DRAG_COPIES = 4, 48  # They span 25 minutes, in which the slowest spoofer drags 75 ns.
 DRAG_SAVED_EVERY = 4  # The file is written each minute, perhaps to a memory card.
 DRAG_SIGMAS = 4.0  # Widening the bound for a moment costs little, so less than a gate will do.
+YOUTH_JITTERS = 1.5  # A real receiver's wander over minutes, which no site file mentions, is about so large.
 DRAG_RATE = 0.8 * SLOWEST_SPOOF  # The filter lags a ramp, and the copy is a little older than it.
 DRIFT_MEMORY_S = 2 * DAY_S  # A room that drifted today will do so tomorrow.
 CABLE_S = 250e-9  # 50 m of antenna cable: receivers that start further apart are not just uncalibrated.

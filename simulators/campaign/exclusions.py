@@ -128,7 +128,8 @@ def _frequency_doubt(line: Timeline, fault: Fault) -> float:
     had_s = max(1, had) * site.interval_s
     white_fm = math.hypot(*(w * site.clocks[n].noise.white_fm for n, w in Graph(site).weights.items()))
     jitter_s = min(receiver.jitter_s for receiver in site.receivers.values())
-    return math.hypot(white_fm / math.sqrt(had_s), jitter_s * math.sqrt(12 * site.interval_s / had_s**3))
+    jitters = math.hypot(math.sqrt(12 / max(1, had)), tuning.YOUTH_JITTERS)
+    return math.hypot(white_fm / math.sqrt(had_s), jitters * jitter_s / had_s)
 
 
 def _neighbours_resolve(line: Timeline, name: str, fault: Fault) -> bool:

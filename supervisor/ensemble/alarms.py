@@ -7,7 +7,8 @@ from clockchoir.protocol.modes import NodeMode
 from supervisor.ensemble.roster import Roster
 
 
-def review_clocks(roster: Roster, journal: Journal, running_epochs: int) -> None:
+def review_clocks(roster: Roster, journal: Journal, running_epochs: int, *, has_learnt: bool) -> None:
+    """With `has_learnt`, the bound no longer rests on the site file's figures."""
     is_late = running_epochs >= roster.site.epochs_in(tuning.MISSING_ALARM_S, tuning.MISSING_ALARM_EPOCHS)
     for name, track in roster.tracks.items():
         estimate, key = track.estimate, f"clock {name}"
@@ -15,7 +16,7 @@ def review_clocks(roster: Roster, journal: Journal, running_epochs: int) -> None
             journal.clear(key)
             for to, edge in estimate.edges.items():
                 if to in roster.tracks:
-                    _review_noise(journal, f"{name}-{to}", edge.noise_ratio)
+                    _review_noise(journal, f"{name}-{to}", 1.0 if has_learnt else edge.noise_ratio)
         elif not estimate or journal.epoch - estimate.epoch > STALE_EPOCHS:
             if estimate or is_late:
                 journal.alarm(key, f"clock {name} is not heard; check its agent and the broker")

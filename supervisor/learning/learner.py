@@ -1,5 +1,6 @@
 """Learns the site's figures while it runs. They replace the site file's once they clearly fit better."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from clockchoir import tuning
 from clockchoir.estimation import thermal
 from clockchoir.estimation.ensemble_model import EnsembleModel
-from clockchoir.estimation.noise_model import Figures, stated_figures
+from clockchoir.estimation.noise_model import Figures, random_walk, stated_figures
 from clockchoir.estimation.octaves import Octaves, Sums
 from clockchoir.model import Array, clamp
 from clockchoir.protocol.journal import Journal
@@ -54,7 +55,7 @@ class Learner:
         self._untainted = [self._octaves.sums] * 2
         self._epoch, self._samples, self._is_whole = epoch, 0, False
         self.is_adopted = False
-        self.live_share = 0.0
+        self._unseen_walk_fm = self.live_share = 0.0
         """Of the mean, in clocks whose rooms the filter can see."""
         self.figures: Figures | None = stated_figures(site, with_quick=True) if site.learns else None
         """None if the site does not learn."""
@@ -107,26 +108,50 @@ class Learner:
         return not self._samples % max(1, round(tuning.FIT_EVERY_S / self._sample_s)) and self._fit(shared())
 
     def _fit(self, shared: Shared) -> bool:
-        (products, counts), weights, clocks = self._octaves.gathered(), self._weights(), len(self._rows)
-        log_odds = self.clocks.fit(Sums(products[:clocks], counts[:clocks]), weights) if clocks > 1 else 0.0
-        if counts[clocks:].any():
-            coefficients = np.append(shared.response, shared.aging_per_s)
-            log_odds += self.receivers.fit(
-                Sums(products[clocks:], counts[clocks:]), coefficients, self.clocks.mean_variance(weights)
-            )
-        if not self.is_adopted and self.learnt_s >= tuning.ADOPT_AFTER_S and log_odds > tuning.ADOPT_LOG_ODDS:
+        sums = self._octaves.gathered()
+        try:
+            with np.errstate(all="raise", under="ignore"):
+                log_odds = self._improve(sums, shared)
+        except (FloatingPointError, np.linalg.LinAlgError):
+            self._journal.note("the clocks' messages fit no noise; learning afresh", warning=True)
+            self._untainted = [Sums(*map(np.zeros_like, sums))] * 2
+            self._octaves.go_back(self._untainted[0])
+            return False
+        self._unseen_walk_fm = self._room_walk_fm(sums, shared)
+        is_better = log_odds > tuning.ADOPT_LOG_ODDS or self._unseen_walk_fm > 0
+        if not self.is_adopted and self.learnt_s >= tuning.ADOPT_AFTER_S and is_better:
             self.is_adopted = True
             self._journal.note("the noise is not as the site file says; using the figures learnt instead")
         if self.is_adopted:
             self.figures = self.learnt_figures()
         return self.is_adopted
 
+    def _improve(self, sums: Sums, shared: Shared) -> float:
+        """Returns the log of the odds against the site's figures."""
+        (products, counts), weights, clocks = sums, self._weights(), len(self._rows)
+        log_odds = self.clocks.fit(Sums(products[:clocks], counts[:clocks]), weights) if clocks > 1 else 0.0
+        if counts[clocks:].any():
+            coefficients = np.append(shared.response, shared.aging_per_s)
+            log_odds += self.receivers.fit(
+                Sums(products[clocks:], counts[clocks:]), coefficients, self.clocks.mean_variance(weights)
+            )
+        return log_odds
+
+    def _room_walk_fm(self, sums: Sums, shared: Shared) -> float:
+        """What a room that moves as it has done adds to the mean, through the sensors that have stopped."""
+        weights, spans_s, clocks = self._weights(), self._octaves.spans_s, len(self._rows)
+        stopped = [name in self.rooms.last and not self.rooms.last[name].is_live for name in self._rows]
+        per_c = self._given[:, 0] + shared.response[0] + self.clocks.responses[:, 0]
+        room = sums.products[clocks:, :, 1, 1] / np.maximum(sums.counts[clocks:], 1) / (2 * spans_s**2)
+        walk_c = math.sqrt((room / random_walk(spans_s)).max(initial=0.0))
+        return min(tuning.MOST_ROOM_WALK, walk_c * float(abs((weights * stopped) @ per_c)))
+
     def learnt_figures(self) -> Figures:
         site = self._site
         return Figures(
             {name: self.clocks.noise(row, site.clocks[name].noise) for name, row in self._rows.items()},
             {name: self.receivers.noise(index) for index, name in enumerate(site.receivers)},
-            self.receivers.shared_walk_fm if site.receivers else 0.0,
+            math.hypot(self.receivers.shared_walk_fm, self._unseen_walk_fm) if site.receivers else 0.0,
         )
 
     def responses_due(self, epoch: int, shared: Callable[[], Shared]) -> dict[str, Response]:

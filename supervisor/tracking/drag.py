@@ -35,7 +35,9 @@ class Drag:
         self.leads: list[Lead] = []
         """The accounts that the copies leave open; a held one comes first."""
 
-    def follow(self, estimator: Estimator, move: Move, sigma_s: Callable[[], float]) -> float:
+    def follow(
+        self, estimator: Estimator, move: Move, sigma_s: Callable[[], float], start_epoch: int
+    ) -> float:
         """Call once the filter has predicted the next epoch. `sigma_s` gives its 1σ against true time.
 
         Returns the steepest rate by which the filter has lately had to give way, if that is not noise.
@@ -45,7 +47,7 @@ class Drag:
             return 0.0
         self._states, self._covariances = self._coasted(estimator)
         self._epoch, self._moves = estimator.epoch, []
-        rate = self._compare(estimator, tuning.BOUND_SIGMAS * sigma_s())
+        rate = self._compare(estimator, tuning.BOUND_SIGMAS * sigma_s(), start_epoch)
         born_epochs = self._born_epochs
         if (
             not born_epochs
@@ -91,7 +93,7 @@ class Drag:
         states[:, :2] += phase_s, frequency
         return states, covariances
 
-    def _compare(self, estimator: Estimator, bound_s: float) -> float:
+    def _compare(self, estimator: Estimator, bound_s: float, start_epoch: int) -> float:
         pulls_s = np.abs(self._states[:, 0] - estimator.state[0])
         if self.is_held and pulls_s[0] < bound_s / 2:
             self.is_held = False
@@ -108,10 +110,16 @@ class Drag:
         self.leads = [self._lead(estimator, index, float(sigmas_s[index])) for index in indices]
         if indices and not self.is_held:
             (index,) = indices
-            if pulls_s[index] > max(bound_s, tuning.GATE_SIGMAS * sigmas_s[index]):
+            sigma_s = math.hypot(sigmas_s[index], self._youth_s(estimator, index, start_epoch))
+            if pulls_s[index] > max(bound_s, tuning.GATE_SIGMAS * sigma_s):
                 self._keep(list(range(index, len(pulls_s))))
                 self.is_held = True
         return rate
+
+    def _youth_s(self, estimator: Estimator, index: int, start_epoch: int) -> float:
+        """Real jitter averages down more slowly than white, so a young filter overrates its frequency."""
+        born_epoch, jitter_s = self._born_epochs[index], math.sqrt(estimator.model.r.diagonal().min())
+        return tuning.YOUTH_JITTERS * jitter_s * (self._epoch - born_epoch) / max(1, born_epoch - start_epoch)
 
     def _lead(self, estimator: Estimator, index: int, sigma_s: float) -> Lead:
         phase_s, frequency, _ = (self._states[index, :3] - estimator.state[:3]).tolist()

@@ -241,7 +241,11 @@ class Gnss:
             if dispute := source.dispute:
                 witnesses = count_witnesses(dispute.believed_epoch)
                 source.dispute = disputes.tried(dispute, witnesses, self._majority_against(dispute))
-        if 0 < (rate := self.standoff.drag.follow(estimator, told, self.sigma_s)) < unseen_rate:
+        if (
+            0
+            < (rate := self.standoff.drag.follow(estimator, told, self.sigma_s, self.start_epoch))
+            < unseen_rate
+        ):
             self._drift.keep_up(rate, float(estimator.covariance[FREQUENCY, FREQUENCY]))
         if self._journal.alarms or self.standoff.drag.is_held:
             self.standoff.report()
