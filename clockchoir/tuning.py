@@ -176,7 +176,7 @@ SENSOR_RANGE_C = (-60.0, 130.0)  # Wider than any supported clock survives.
 # Learning
 
 MOST_LEARNT_CLOCKS = 64  # The fit's cost, and the saved state, grow with the clocks.
-LONGEST_OCTAVE_S = 40_000.0  # Half a day: longer spans are too few to learn from before they are out of date.
+LONGEST_OCTAVE_S = DAY_S / 4  # Longer spans show the sky's daily cycle, which is no noise of this model.
 NOISE_MEMORY_S, NOISE_MEMORY_SPANS = (
     3 * DAY_S,
     30,

@@ -20,7 +20,7 @@ class ClockFigures:
         self._site, self._spans_s = site, spans_s
         clocks = list(site.clocks.values())
         counter_s = max([_LEAST_PHASE_S, *(k.rms_noise_s for k in site.links if k.to in site.clocks)])
-        walks = [max(c.noise.random_walk_fm, c.noise.white_fm / tuning.LONGEST_OCTAVE_S / 10) for c in clocks]
+        walks = [max(c.noise.random_walk_fm, c.noise.white_fm / tuning.LONGEST_OCTAVE_S / 20) for c in clocks]
         self.first: Array = np.square(
             [[counter_s, clock.noise.white_fm, walk] for clock, walk in zip(clocks, walks, strict=True)]
         )
