@@ -185,6 +185,7 @@ MOST_OCTAVE_TERMS = 200.0  # No model fits better than 10 %, so the shortest spa
 FIT_EVERY_S, FIT_ROUNDS = 512.0, 20  # Figures change slowly, and each fit starts from the last.
 PRIOR_TERMS = 2.0  # The site's figure counts as so many terms: right to a factor of two or so.
 ROOM_PRIOR_TERMS = 0.5  # Nothing is known of the room beforehand, but it may well be still.
+STATED_LOG_ODDS = 3.0  # A stated slow wander is half given up when the record puts it 2.5σ away.
 ADOPT_AFTER_S, ADOPT_LOG_ODDS = 3600.0, 10.0  # Right figures are contradicted so clearly once in a thousand.
 MOST_FIGURE_STEP = 1.25  # Per fit, so that gains change smoothly: a factor of ten takes 90 minutes.
 MOST_FIGURE_RATIO = 15.0  # To the site's. Data sheets are out by less; a faulty device is out by more.

@@ -185,8 +185,13 @@ class Learner:
             for sums in (self._octaves.gathered(), *self._untainted):
                 sums.products[row], sums.counts[row] = 0.0, 0.0
 
+    def _by_series(self, sums: Sums) -> list[Array]:
+        """The arrays that have a row for each clock, and perhaps then for each receiver."""
+        clocks = self.clocks
+        return [*sums, clocks.unknowns, clocks.sigmas, clocks.responses, clocks.response_sigmas]
+
     def save(self) -> SavedLearning:
-        products, counts = self._untainted[1]
+        arrays = [*self._by_series(self._untainted[1]), self.receivers.unknowns, self.receivers.sigmas]
         return SavedLearning(
             series=[*self._site.clocks, *self._site.receivers],
             devices=dict(self._devices),
@@ -195,16 +200,7 @@ class Learner:
             range_c=(self.rooms.below_c, self.rooms.above_c),
             samples=self._samples,
             is_adopted=self.is_adopted,
-            arrays=[
-                np.asarray(array, "<f8").tobytes()
-                for array in (
-                    products,
-                    counts,
-                    self.clocks.unknowns,
-                    self.clocks.responses,
-                    self.receivers.unknowns,
-                )
-            ],
+            arrays=[np.asarray(array, "<f8").tobytes() for array in arrays],
         )
 
     def resume(self, saved: SavedLearning) -> None:
@@ -213,13 +209,15 @@ class Learner:
         self.rooms.last, self.rooms.epoch = dict(saved.rooms), saved.rooms_epoch
         self.rooms.below_c, self.rooms.above_c = saved.range_c
         names = [*self._site.clocks, *self._site.receivers]
-        ours = (*self._octaves.sums, self.clocks.unknowns, self.clocks.responses)
+        if not (self._site.learns and saved.samples):
+            return
+        ours = self._by_series(self._octaves.sums)
         try:
-            *theirs, unknowns = (np.frombuffer(data, "<f8") for data in saved.arrays)
+            *theirs, unknowns, sigmas = (np.frombuffer(data, "<f8") for data in saved.arrays)
             theirs = [old.reshape(-1, *new.shape[1:]) for old, new in zip(theirs, ours, strict=True)]
-            if not (self._site.learns and all(np.isfinite(a).all() for a in theirs) and (unknowns > 0).all()):
-                return
-            self.receivers.unknowns = unknowns.reshape(self.receivers.first.shape).copy()
+            if not all(np.isfinite(array).all() for array in theirs) or not np.all(unknowns * sigmas > 0):
+                raise ValueError
+            self.receivers.unknowns[:], self.receivers.sigmas[:] = unknowns, sigmas
             for old, new in zip(theirs, ours, strict=True):
                 for row, name in enumerate(names[: len(new)]):
                     if name in saved.series[: len(old)]:

@@ -64,6 +64,11 @@ class ReceiverFigures:
 
     def noise(self, index: int) -> ReceiverNoise:
         jitter_s, *sizes_s = np.sqrt(self.unknowns[index * _KINDS : (index + 1) * _KINDS]).tolist()
+        # A day has few slow swings. A stated figure may rest on more, so it counts while it still fits.
+        place = (index + 1) * _KINDS - 1
+        apart = math.log(sizes_s[-1]) - math.log(self.first[place]) / 2
+        odds = math.exp(tuning.STATED_LOG_ODDS - (apart / self.sigmas[place]) ** 2 / 2)
+        sizes_s[-1] *= math.exp(-apart * odds / (1 + odds))
         *quick, slow = map(Wander, sizes_s, self._times_s[index])
         return ReceiverNoise(jitter_s, tuple(quick), slow)
 
