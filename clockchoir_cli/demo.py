@@ -66,6 +66,10 @@ class _View:
         now_s, clocks = self._rig.now_s(), self._rig.bench.clocks
         return {name: f"{clocks[name].temperature_c(now_s):.1f} C" for name in self._rig.scenario.rooms}
 
+    def _fed_forward(self, name: str) -> str:
+        status = self._rehearsal.agents.get(name)
+        return f"{status.compensation.steer:+.1e}" if status and status.compensation else ""
+
     def line(self) -> str:
         offsets = "  ".join(f"{name} {ns:+.1f}" for name, ns in list(self._offsets_ns().items())[:8])
         room = next((f"; {name} is at {text}" for name, text in self._temperatures().items()), "")
@@ -75,6 +79,7 @@ class _View:
         table = Table("clock", "mode", box=None)
         if temperatures := self._temperatures():
             table.add_column("sensor", justify="right")
+            table.add_column("fed fwd", justify="right", min_width=8)
         for heading in ("true error", "from mean"):
             table.add_column(heading, justify="right", min_width=11)
         table.add_column(f"{'behind':>{_BAR_CELLS - 1}} | ahead")
@@ -83,7 +88,7 @@ class _View:
         mean_ns = sum(offsets_ns.values()) / len(offsets_ns)
         for name, ns in offsets_ns.items():
             mode = _mode(self._rehearsal.agents.get(name))
-            sensor = [temperatures.get(name, "")] if temperatures else []
+            sensor = [temperatures.get(name, ""), self._fed_forward(name)] if temperatures else []
             cells = (name, mode, *sensor, f"{ns:+.1f} ns", f"{ns - mean_ns:+.2f} ns", _bar(ns))
             table.add_row(*map(Text, cells), style="green" if mode == "tracking" else "yellow")
         statuses = [*self._rehearsal.agents.values(), self._rehearsal.supervisor]

@@ -15,12 +15,13 @@ from rich.text import Text
 
 from clockchoir.broker.link import BrokerLink
 from clockchoir.errors import EXIT_UNAVAILABLE, UsageError
+from clockchoir.protocol.messages import ClockLearning, Learning, Learnt
 from clockchoir.site.loading import load_site
 from clockchoir.site.mqtt import VIEWER
 from clockchoir.site.tables import Site
 from clockchoir_cli.options import add_site, positive
 from clockchoir_cli.report.text import Section, counted, offset
-from supervisor.monitoring.overview import NEEDS_ATTENTION, Grade, Overview, State
+from supervisor.monitoring.overview import NEEDS_ATTENTION, ClockView, Grade, Overview, State
 from supervisor.monitoring.watch import RemoteWatch
 
 EXIT_CODES = {
@@ -100,8 +101,62 @@ def _summary(view: Overview) -> Iterator[tuple[str, str]]:
         yield "Ageing", f"{_figure(view.aging_per_day)} a day"
     if view.correction is not None:
         yield "Correction", f"{_figure(view.correction)} (method {view.method})"
+    if learning := view.learning:
+        record = f" ({_duration(learning.learnt_s)} of record)" if learning.is_on else ""
+        yield "Learning", learning.reason + record
     if view.web_url:
         yield "Page", view.web_url
+
+
+def _duration(time_s: float) -> str:
+    units = ((86_400, "days"), (3600, "h"), (60, "min"))
+    size_s, unit = next((each for each in units if time_s >= 2 * each[0]), (1, "s"))
+    return f"{time_s / size_s:.0f} {unit}"
+
+
+def _learnt(figure: Learnt | None, write: Callable[[float], str] = "{:.2e}".format) -> tuple[str, str]:
+    """With the site file's figure beside it."""
+    if not figure:
+        return "-", "-"
+    doubt = f" ±{100 * figure.sigma / figure.value:.0f} %" if figure.value else ""
+    return write(figure.value) + doubt, write(figure.stated)
+
+
+def _noise_sections(learning: Learning, names: list[str], most: int | None) -> Iterator[Section]:
+    use = "in use" if learning.is_in_use else "not in use"
+    heading: tuple[str, ...]
+    clocks = [
+        (name, *_learnt(clock.white_fm), *_learnt(clock.random_walk_fm))
+        for name in names
+        if (clock := learning.clocks.get(name)) and clock.white_fm
+    ]
+    if learning.shared_walk_fm:
+        clocks.insert(0, ("(shared)", "", "", _learnt(learning.shared_walk_fm)[0], ""))
+    if clocks:
+        heading = ("name", "white FM", "site's", "random walk", "site's")
+        yield _section(f"Clocks' noise as learnt, ±1σ ({use})", clocks, most, heading)
+    receivers = [
+        (name, *_learnt(r.jitter_s, offset), *_learnt(r.wander_s, offset), offset(r.quick_wander_s))
+        for name, r in learning.receivers.items()
+        if r.jitter_s
+    ]
+    if receivers:
+        heading = ("name", "jitter", "site's", "slow wander", "site's", "quick wander")
+        yield _section(f"Receivers' noise as learnt, ±1σ ({use})", receivers, most, heading)
+
+
+def _temperature_rows(view: Overview, clocks: list[tuple[str, ClockView]]) -> Iterator[tuple[str, ...]]:
+    for name, clock in clocks:
+        if fed := clock.compensation:
+            learnt = (view.learning.clocks.get(name) if view.learning else None) or ClockLearning()
+            yield (
+                name,
+                "-" if fed.temperature_c is None else f"{fed.temperature_c:.2f} °C",
+                "live" if fed.is_live else "not live",
+                f"{learnt.per_c.value:+.2e} ±{learnt.per_c.sigma:.1e}" if learnt.per_c else "-",
+                _figure(learnt.per_c2, "+.1e"),
+                _figure(fed.steer),
+            )
 
 
 def _sections(view: Overview, most: int | None) -> Iterator[Section]:
@@ -132,6 +187,11 @@ def _sections(view: Overview, most: int | None) -> Iterator[Section]:
             for name, r in sorted(view.receivers.items(), key=lambda entry: _WORST_FIRST[entry[1].grade])
         ]
         yield _section("Receivers", receivers, most, ("  name", "state", "from mean", "noise ratio"))
+    if temperatures := list(_temperature_rows(view, clocks)):
+        heading = ("name", "reported", "sensor", "per °C, ±1σ", "per °C²", "fed forward")
+        yield _section("Temperature", temperatures, most, heading)
+    if view.learning:
+        yield from _noise_sections(view.learning, [name for name, _ in clocks], most)
     if view.links:
         good = sum(link.grade is Grade.GOOD for link in view.links)
         links = [

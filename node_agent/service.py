@@ -4,7 +4,15 @@ from collections.abc import Coroutine
 from pathlib import Path
 from typing import Any
 
-from clockchoir.protocol.messages import AgentStatus, Broadcast, Estimate, LinkStatus, ServiceOrder, Topics
+from clockchoir.protocol.messages import (
+    AgentStatus,
+    Broadcast,
+    CompensationStatus,
+    Estimate,
+    LinkStatus,
+    ServiceOrder,
+    Topics,
+)
 from clockchoir.runtime.service import Service
 from clockchoir.site.graph import Graph
 from clockchoir.site.tables import Site
@@ -14,6 +22,7 @@ from node_agent.control.steer_range import RangeWatch
 from node_agent.devices.clock_keeper import ClockKeeper
 from node_agent.devices.link_inputs import LinkInputs
 from node_agent.rows import agent_row
+from node_agent.sensor_watch import SensorWatch
 
 
 class AgentService(Service[SavedNode]):
@@ -38,6 +47,7 @@ class AgentService(Service[SavedNode]):
     def start_core(self, epoch: int, era: int, saved: SavedNode | None) -> None:
         self._core = NodeCore(self._graph, self.name, epoch, era)
         self.journal = self._core.journal
+        self._sensor = SensorWatch(self.name)
         self._waiting_state, self._identity = saved, None
         self._inputs.restart()
 
@@ -83,6 +93,17 @@ class AgentService(Service[SavedNode]):
         self.journal.report("range", self._range.problem(steering.limit, steering.steer, core.parking_steer))
         for key, problem in self._inputs.problems.items():
             self.journal.report(key, problem)
+        self._watch_sensor(epoch)
+
+    def _watch_sensor(self, epoch: int) -> None:
+        core, thermal = self._core, self._core.compensation.thermal
+        # A clock that is silent or unlocked has been reported already.
+        if self._clock.failure or not core.fitness.locked:
+            self._sensor.excuse()
+        elif thermal:
+            now_s = epoch * self.site.interval_s
+            if news := self._sensor.news(now_s, core.temperature_c, is_live=thermal.is_live):
+                self.journal.note(news)
 
     async def wind_down(self) -> None:
         if await self._clock.park(self._core):
@@ -109,7 +130,13 @@ class AgentService(Service[SavedNode]):
                 name: LinkStatus(state=s, offset_s=offset_s)
                 for name, (s, offset_s) in core.link_states().items()
             },
+            compensation=self._compensation(health.get("temperature_c")),
         )
+
+    def _compensation(self, temperature_c: float | None) -> CompensationStatus | None:
+        if not (thermal := self._core.compensation.thermal):
+            return None
+        return CompensationStatus(temperature_c=temperature_c, is_live=thermal.is_live, steer=thermal.steer)
 
     def _hear(self, estimate: Estimate) -> None:
         self._core.hear(estimate, self.timebase.epoch())

@@ -23,6 +23,7 @@ from clockchoir.runtime.service import STATUS_EVERY_S, Service
 from clockchoir.site.graph import Graph
 from clockchoir.site.tables import Site
 from supervisor.core import SupervisorCore
+from supervisor.learning.report import learning_status
 from supervisor.monitoring.history import History
 from supervisor.monitoring.server import WebServer
 from supervisor.monitoring.watch import Watch
@@ -100,6 +101,7 @@ class SupervisorService(Service[SavedSupervisor]):
             if not self._history or not self._history_faults % _HISTORY_TRIES:
                 self._history = History(self.site)
             web.history, self._history.jumped_epochs = self._history, self.timebase.jumped_epochs
+            self._history.temperatures_c = self._watch.temperatures_c if self._watch else {}
             web.add_epoch(self._core, broadcast, self.events)
             self._history_faults = 0
 
@@ -128,6 +130,7 @@ class SupervisorService(Service[SavedSupervisor]):
                 s.name: ReceiverStatus(state=s.state, offset_s=s.offset_s, noise_ratio=s.watch.noise_ratio)
                 for s in core.gnss.sources
             },
+            learning=learning_status(self.site, core.learner, core.gnss.shared()),
         )
 
     def _hear(self, estimate: Estimate) -> None:

@@ -286,6 +286,15 @@ class LinkStatus(_Part):
     """The neighbour's lead over this clock."""
 
 
+class CompensationStatus(_Part):
+    temperature_c: float | None
+    """As the clock last reported it."""
+    is_live: bool
+    """The sensor answers, moves, and does not jump."""
+    steer: float
+    """The part of the clock's steer that is fed forward against its temperature."""
+
+
 class AgentStatus(Status):
     mode: NodeMode | None = None
     device: Text = ""
@@ -295,6 +304,8 @@ class AgentStatus(Status):
     """The clock's telemetry, with the unit in each name."""
     links: dict[Label, LinkStatus] = {}
     """By neighbour."""
+    compensation: CompensationStatus | None = None
+    """Null until the clock has reported a temperature."""
 
 
 class MemberStatus(_Part):
@@ -309,7 +320,49 @@ class ReceiverStatus(_Part):
     offset_s: float | None
     """Its lead over the ensemble mean, at the latest reading."""
     noise_ratio: float
-    """Scatter of its readings over what the site's figures predict."""
+    """Scatter of its readings over what the figures in use predict."""
+
+
+class Learnt(_Part):
+    """A figure, in the unit of the field that holds it."""
+
+    value: float
+    sigma: float
+    """1σ of `value`."""
+    stated: float
+    """What the site file or the clock's model says."""
+
+
+class ClockLearning(_Part):
+    white_fm: Learnt | None = None
+    random_walk_fm: Learnt | None = None
+    per_c: Learnt | None = None
+    """The frequency that it gains for each °C; null if it reports no temperature."""
+    per_c2: float | None = None
+
+
+class ReceiverLearning(_Part):
+    jitter_s: Learnt | None = None
+    wander_s: Learnt | None = None
+    """The slow wander, over hours."""
+    quick_wander_s: float | None = None
+    """The wander over seconds and minutes."""
+
+
+class Learning(_Part):
+    """A figure is null until there is a record to learn it from."""
+
+    is_on: bool
+    is_in_use: bool = False
+    """The learnt noise has replaced the site file's. Responses to temperature are used from the start."""
+    reason: Text = ""
+    learnt_s: float = 0.0
+    """How long a record has been learnt from."""
+    shared_walk_fm: Learnt | None = None
+    """The random walk allowed for in all clocks together, as from a room that no sensor shows."""
+    clocks: dict[Label, ClockLearning] = {}
+    receivers: dict[Label, ReceiverLearning] = {}
+    """Both are empty while learning is off, as it is at a large site."""
 
 
 class SupervisorStatus(Status):
@@ -330,6 +383,7 @@ class SupervisorStatus(Status):
     """Where its page is served; empty if nowhere."""
     members: dict[Label, MemberStatus] = {}
     receivers: dict[Label, ReceiverStatus] = {}
+    learning: Learning | None = None
 
 
 class ServiceOrder(Message):

@@ -1,6 +1,7 @@
 """What the page draws over time. Its size depends neither on the time run nor on the number of clocks."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ class History:
             ("ensemble", "bound"),
             ("correction", "common correction"),
             *(("receivers", name) for name in self._receivers),
-            *((chart, name) for chart in ("offsets", "steers") for name in shown),
+            *((chart, name) for chart in ("offsets", "steers", "temperatures", "fed") for name in shown),
         ]
         # Each point keeps its least and its greatest value, so that no span hides a spike.
         self._low, self._high = np.full((2, len(STRIDES), POINTS, len(self._columns)), np.nan)
@@ -40,6 +41,8 @@ class History:
         self._epoch = 0
         self.jumped_epochs = 0
         """How far the dates are ahead of the core's epochs. The whole past is drawn by the present dates."""
+        self.temperatures_c: Mapping[str, float | None] = {}
+        """As the agents' statuses give them. An estimate has only the change, and through a lag."""
         self._allan = RunningAllan(len(self._clocks) + len(self._receivers), site.interval_s)
         self._origins: list[object] = [None] * (len(self._clocks) + len(self._receivers))
 
@@ -59,10 +62,13 @@ class History:
 
     def _row(self, core: SupervisorCore, broadcast: Broadcast) -> list[float | None]:
         roster = core.roster
-        steers = {name: e.steer for name in roster.offsets_s if (e := roster.tracks[name].estimate)}
+        estimates = {name: e for name in roster.offsets_s if (e := roster.tracks[name].estimate)}
+        steers = {name: e.steer for name, e in estimates.items()}
+        fed = {name: e.thermal.steer for name, e in estimates.items() if e.thermal}
+        temperatures_c = {name: c for name in estimates if (c := self.temperatures_c.get(name)) is not None}
         bound_s = broadcast.bound_s if broadcast.bound_s < UNKNOWN_BOUND_S else None
         row = [broadcast.tracking_error_s, bound_s, broadcast.correction, *self._leads_s(core)]
-        for values in (roster.offsets_s, steers):
+        for values in (roster.offsets_s, steers, temperatures_c, fed):
             if self._is_large:
                 row += [min(values.values(), default=None), max(values.values(), default=None)]
             else:

@@ -7,6 +7,7 @@ from prometheus_client import CollectorRegistry, Metric, generate_latest
 from prometheus_client.registry import Collector
 
 from clockchoir.model import DAY_S
+from clockchoir.protocol.messages import Learnt
 from clockchoir.protocol.modes import EnsembleMode, NodeMode, ReceiverState
 from supervisor.monitoring.overview import NEEDS_ATTENTION, Absence, Overview, State
 
@@ -38,7 +39,7 @@ class _Snapshot(Collector):
 
 def exposition(view: Overview) -> bytes:
     snapshot, registry = _Snapshot(view.site), CollectorRegistry()
-    for describe in (_ensemble, _clocks, _links_and_receivers, _services):
+    for describe in (_ensemble, _clocks, _links_and_receivers, _learning, _services):
         describe(view, snapshot)
     registry.register(snapshot)
     return generate_latest(registry)
@@ -73,6 +74,13 @@ def _clocks(view: Overview, metrics: _Snapshot) -> None:
     metrics.add("clock_mode", "1 for the agent's present mode, or for down, stale or unheard.", modes)
     health = [(own | {"reading": key}, value) for own, c in clocks for key, value in c.health.items()]
     metrics.add("clock_health", "The clock's telemetry, with the unit in the reading's name.", health)
+    warmed = [(own, c.compensation) for own, c in clocks if c.compensation]
+    for name, meaning, key in (
+        ("temperature_celsius", "The temperature that the clock reports.", "temperature_c"),
+        ("sensor_live", "1 while its temperature moves and does not jump.", "is_live"),
+        ("feed_forward_ratio", "The part of its steer that cancels its temperature.", "steer"),
+    ):
+        metrics.add(f"clock_{name}", meaning, [(own, getattr(c, key)) for own, c in warmed])
 
 
 def _links_and_receivers(view: Overview, metrics: _Snapshot) -> None:
@@ -85,9 +93,42 @@ def _links_and_receivers(view: Overview, metrics: _Snapshot) -> None:
     metrics.add("receiver_state", "1 for the receiver's present state.", states)
     for name, meaning, key in (
         ("offset_seconds", "The receiver's lead over the ensemble mean.", "offset_s"),
-        ("noise_ratio", "Its scatter over what the site file says.", "noise_ratio"),
+        ("noise_ratio", "Its scatter over what the figures in use predict.", "noise_ratio"),
     ):
         metrics.add(f"receiver_{name}", meaning, [(own, getattr(r, key)) for own, r in receivers])
+
+
+def _learning(view: Overview, metrics: _Snapshot) -> None:
+    if not (learning := view.learning):
+        return
+    for name, meaning, value in (
+        ("on", "1 if the site learns its figures.", learning.is_on),
+        ("in_use", "1 once the learnt noise has replaced the site file's.", learning.is_in_use),
+        ("record_seconds", "How long a record has been learnt from.", learning.learnt_s),
+    ):
+        metrics.add(f"learning_{name}", meaning, [({}, value)])
+
+    def add(name: str, meaning: str, figures: Iterable[tuple[dict[str, str], Learnt | None]]) -> None:
+        samples = [
+            (own | {"figure": part}, value)
+            for own, figure in figures
+            if figure
+            for part, value in (("learnt", figure.value), ("sigma", figure.sigma), ("stated", figure.stated))
+        ]
+        metrics.add(name, f"{meaning}: as learnt, the 1 sigma of that, and as stated.", samples)
+
+    clocks = [({"clock": name}, clock) for name, clock in learning.clocks.items()]
+    receivers = [({"receiver": name}, receiver) for name, receiver in learning.receivers.items()]
+    add("shared_walk_fm_ratio", "The random walk that all clocks share", [({}, learning.shared_walk_fm)])
+    add("clock_white_fm_ratio", "White frequency noise", [(own, c.white_fm) for own, c in clocks])
+    add("clock_random_walk_fm_ratio", "Random walk", [(own, c.random_walk_fm) for own, c in clocks])
+    add("clock_response_ratio_per_celsius", "Response to temperature", [(own, c.per_c) for own, c in clocks])
+    add("receiver_jitter_seconds", "Jitter", [(own, r.jitter_s) for own, r in receivers])
+    add("receiver_wander_seconds", "Slow wander", [(own, r.wander_s) for own, r in receivers])
+    curves = [(own, c.per_c2) for own, c in clocks]
+    metrics.add("clock_response_ratio_per_celsius_squared", "The curvature of its response.", curves)
+    quick = [(own, r.quick_wander_s) for own, r in receivers]
+    metrics.add("receiver_quick_wander_seconds", "Its wander over seconds and minutes, as learnt.", quick)
 
 
 def _services(view: Overview, metrics: _Snapshot) -> None:

@@ -6,7 +6,13 @@ from enum import StrEnum
 
 from pydantic import BaseModel, ConfigDict
 
-from clockchoir.protocol.messages import UNKNOWN_BOUND_S, AgentStatus, SupervisorStatus
+from clockchoir.protocol.messages import (
+    UNKNOWN_BOUND_S,
+    AgentStatus,
+    CompensationStatus,
+    Learning,
+    SupervisorStatus,
+)
 from clockchoir.protocol.modes import EnsembleMode, LinkState, NodeMode, ReceiverState
 from clockchoir.site.links import Link
 from clockchoir.site.tables import Site
@@ -69,6 +75,7 @@ class ClockView(_View):
     offset_s: float | None
     """Its lead over the ensemble mean; null if it is not a member."""
     steer: float | None
+    compensation: CompensationStatus | None = None
     device: str
     health: dict[str, float]
     counts: dict[str, int]
@@ -124,6 +131,7 @@ class Overview(_View):
     counts: dict[str, int]
     clocks: dict[str, ClockView]
     receivers: dict[str, ReceiverView]
+    learning: Learning | None = None
     links: list[LinkView]
     alarms: list[Alarm]
     events: list[Happening]
@@ -192,10 +200,20 @@ def survey(
         counts=top.counts,
         clocks=clocks,
         receivers=receivers,
+        learning=_learning(site, top.learning),
         links=links,
         alarms=alarms,
         events=list(events),
     )
+
+
+def _learning(site: Site, learning: Learning | None) -> Learning | None:
+    """Only of what this site file has, like the rest of the overview."""
+    if not learning:
+        return None
+    clocks = {name: each for name, each in learning.clocks.items() if name in site.clocks}
+    receivers = {name: each for name, each in learning.receivers.items() if name in site.receivers}
+    return learning.model_copy(update={"clocks": clocks, "receivers": receivers})
 
 
 def _clock(name: str, report: Report | None, live: AgentStatus | None, top: SupervisorStatus) -> ClockView:
@@ -221,6 +239,7 @@ def _clock(name: str, report: Report | None, live: AgentStatus | None, top: Supe
         weight=member.weight if member else None,
         offset_s=member.offset_s if member else None,
         steer=live.steer if live else None,
+        compensation=live.compensation if live else None,
         device=live.device if live else "",
         health=live.health if live else {},
         counts=live.counts if live else {},

@@ -52,6 +52,8 @@ class Watch:
         self._agents: dict[str, tuple[AgentStatus, _Sign]] = {}
         self._seen: dict[str, set[int]] = {}
         self._events: list[tuple[float, Happening]] = []
+        self.temperatures_c: dict[str, float | None] = {}
+        """As in each agent's latest status."""
         self.status_period_s = STATUS_EVERY_S + site.interval_s
         for name in site.clocks:
             broker.subscribe(Topics(site.name).agent_status(name), AgentStatus, partial(self._hear, name))
@@ -102,6 +104,7 @@ class Watch:
             "health": _first(status.health),
             "links": _first(status.links),
         }
+        self.temperatures_c[name] = status.health.get("temperature_c")
         before = self._agents[name][1] if name in self._agents else None
         self._agents[name] = status.model_copy(update=kept), self._sign(before, status.time_s)
 

@@ -12,6 +12,7 @@ const STATE_GRADES = {ok: "good", degraded: "warning"};
 const byId = id => document.getElementById(id);
 const words = name => name.replaceAll("_", " ");
 const lead = value => (value > 0 ? "+" : "") + seconds(value);
+const celsius = value => (value === null ? "–" : `${Number(value.toFixed(2))} °C`);
 const row = (grade, cells) => html("tr", {class: grade}, ...cells.map(cell => html("td", {}, cell)));
 
 let site = null, view = null, span = 0, isUnreachable = false, advancedMs = performance.now();
@@ -88,6 +89,37 @@ function showSources() {
   document.body.classList.toggle("large-site", isLarge);
 }
 
+function learnt(figure, write = fraction) {
+  if (!figure) return "–";
+  const doubt = figure.value ? ` ±${Math.round(100 * figure.sigma / figure.value)} %` : "";
+  return write(figure.value) + doubt + (figure.stated ? ` (${write(figure.stated)})` : "");
+}
+
+function showLearning() {
+  const {learning} = view, clocks = Object.entries(view.clocks);
+  for (const part of document.querySelectorAll(".room")) part.hidden = !clocks.some(([, c]) => c.compensation);
+  byId("learning").hidden = !learning;
+  if (!learning) return;
+  byId("learning-reason").textContent = [
+    `Learning: ${learning.reason}.`,
+    learning.is_on ? `The record is ${duration(learning.learnt_s)} long.` : "",
+    learning.shared_walk_fm ? `The clocks share a random walk of ${learnt(learning.shared_walk_fm)}.` : "",
+    clocks.length > MOST_ROWS ? `The first ${MOST_ROWS} clocks of ${clocks.length} are listed.` : "",
+  ].join(" ");
+  showList("learnt-clocks", clocks.slice(0, MOST_ROWS).map(([name, {compensation: fed}]) => {
+    const {white_fm, random_walk_fm, per_c, per_c2 = null} = learning.clocks[name] ?? {};
+    const stated = per_c?.stated ? ` (${fraction(per_c.stated)})` : "";
+    return row("", [
+      name, learnt(white_fm), learnt(random_walk_fm), celsius(fed?.temperature_c ?? null),
+      fed ? (fed.is_live ? "live" : "not live") : "none",
+      per_c ? `${fraction(per_c.value)} ±${per_c.sigma.toExponential(1)}${stated}` : "–",
+      fraction(per_c2), fraction(fed?.steer ?? null),
+    ]);
+  }));
+  showList("learnt-receivers", Object.entries(learning.receivers).map(([name, r]) =>
+    row("", [name, learnt(r.jitter_s, seconds), learnt(r.wander_s, seconds), seconds(r.quick_wander_s)])));
+}
+
 function showHistory(history) {
   const of = chart => history.series.filter(one => one.chart === chart).map((one, n) => ({...one, style: `c${n}`}));
   const [estimate, bound] = of("ensemble");
@@ -100,6 +132,10 @@ function showHistory(history) {
   ], seconds, 1e-10);
   draw("offsets", of("offsets"), seconds, 1e-11);
   draw("steers", [...of("steers"), {...of("correction")[0], style: "ink"}], fraction, 1e-13);
+  if (!document.querySelector(".room").hidden) {
+    draw("temperatures", of("temperatures"), celsius, 0.1);
+    draw("fed", of("fed"), fraction, 1e-13);
+  }
   logChart(byId("allan"), history.allan.map(({name, is_receiver, points}, n) => ({
     points,
     name: is_receiver ? `mean − ${name}` : `${name} − mean`,
@@ -131,6 +167,7 @@ async function poll() {
     view = latest;
     showSummary();
     showSources();
+    showLearning();
     graph(byId("graph"), site.places, view);
     showHistory(await get(`history/${span}.json`));
     isUnreachable = false;
