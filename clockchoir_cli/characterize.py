@@ -13,7 +13,7 @@ from clockchoir.characterize.search import CONFIDENCE
 from clockchoir.errors import DataError
 from clockchoir.runtime.storage import storage_folder
 from clockchoir.site.loading import load_site
-from clockchoir.site.tables import Clock, Receiver, Site
+from clockchoir.site.tables import Clock, Receiver, Site, Temperature
 from clockchoir_cli.options import add_site
 from clockchoir_cli.report.text import WIDTH
 
@@ -44,6 +44,8 @@ def run(args: argparse.Namespace) -> int:
 
 def _json(site: Site, result: Characterization, notes: list[str]) -> str:
     document = {"site": site.name, "confidence": CONFIDENCE, **asdict(result), "notes": notes}
+    if not result.temperature:
+        del document["temperature"]
     document["links"] = [
         {"at": link.at, "to": link.to, "noise_s": asdict(figures["noise_s"])}
         for link, figures in zip(site.links, result.links, strict=True)
@@ -59,6 +61,7 @@ def _lines(site: Site, result: Characterization, notes: list[str]) -> Iterator[s
     for note in notes:
         yield from _comment(f"Note: {note}")
     tables = [(f"[clocks.{name}]", figures) for name, figures in result.clocks.items()]
+    tables += [(f"[clocks.{name}.temperature]", figures) for name, figures in result.temperature.items()]
     tables += [(f"[receivers.{name}]", figures) for name, figures in result.receivers.items()]
     tables += [
         (f'[[links]]\nat = "{link.at}"\nto = "{link.to}"', figures)
@@ -72,9 +75,11 @@ def _lines(site: Site, result: Characterization, notes: list[str]) -> Iterator[s
 
 def _figure_lines(key: str, figure: Figure) -> list[str]:
     value, low, high = figure.value, figure.low, figure.high
+    if value is not None and low is None and high is None and _is_allowed(key, value):
+        return [f"{key} = {value:.4g}  # {figure.remark}"]
     if value and low and high and _is_allowed(key, value):
         # Enough decimals that rounding is small beside the interval.
-        decimals = min(6, max(1, math.ceil(math.log10(10 * value / (high - low)))))
+        decimals = min(6, max(1, math.ceil(math.log10(10 * abs(value) / (high - low)))))
         remark = f"; {figure.remark}" if figure.remark else ""
         return [f"{key} = {value:.{decimals}e}  # {low:.{decimals}e} to {high:.{decimals}e}{remark}"]
     limits = [f"{word} {limit:.3g}" for word, limit in (("above", low), ("below", high)) if limit]
@@ -84,9 +89,10 @@ def _figure_lines(key: str, figure: Figure) -> list[str]:
 
 def _is_allowed(key: str, value: float) -> bool:
     """A counter's noise has the limits of a receiver's jitter."""
-    table = Clock if key in Clock.model_fields else Receiver
+    table = next((each for each in (Clock, Temperature) if key in each.model_fields), Receiver)
+    centre = {"at_c": 0.0} if key == "per_c2" else {}
     try:
-        table.model_validate({"jitter_s" if key == "noise_s" else key: value})
+        table.model_validate({**centre, "jitter_s" if key == "noise_s" else key: value})
     except ValueError:
         return False
     return True

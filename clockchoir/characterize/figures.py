@@ -2,24 +2,27 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from clockchoir import tuning
 from clockchoir.characterize.aging import Aging, estimate_aging
 from clockchoir.characterize.cleaning import LEAST_READINGS, Span, clean
 from clockchoir.characterize.free_running import FreeLink
-from clockchoir.characterize.likelihood import LONGEST_WANDER_S, Kind, Likelihood
-from clockchoir.characterize.search import Interval, Search
+from clockchoir.characterize.likelihood import Kind, Likelihood
+from clockchoir.characterize.responses import Response, fit_responses, is_clear, usual_doubts, without
+from clockchoir.characterize.search import SIGMAS, Interval, Search
 from clockchoir.characterize.spectra import Half, halves
 from clockchoir.characterize.tiling import tile
+from clockchoir.characterize.warming import Warming, follow
 from clockchoir.errors import DataError
+from clockchoir.estimation.noise_model import LONGEST_WANDER_S, quick_ladder_s
 from clockchoir.site.links import Link
 from clockchoir.site.tables import Site
 
 _WIDEST_RATIO = 10.0
 _MISFIT_SIGMAS, _MISFIT_RATIO = 5.0, 1.3
-_QUICK_TIMES_S = (3.0, 12.0, 50.0, 200.0, 800.0)
 # In deviance: what the record must gain from quick wander at all, and from each further time.
 _QUICK_GAIN, _GAIN_EACH = 25.0, 6.0
 _TOO_SHORT = "the record is too short to show it; record for longer"
@@ -49,12 +52,15 @@ class Characterization:
     """In site order."""
     aging: dict[str, Aging]
     notes: list[str]
+    temperature: dict[str, Figures] = field(default_factory=dict)
+    """By clock. Empty if none recorded a temperature."""
 
 
 def characterize(site: Site, free_links: list[FreeLink]) -> Characterization:
     notes: list[str] = []
     spans: list[Span] = []
     readings = 0
+    temperature, free_links = _take_out_temperature(site, free_links, notes)
     for free in free_links:
         cleaned = clean(free, site.interval_s)
         spans += cleaned.spans
@@ -83,7 +89,58 @@ def characterize(site: Site, free_links: list[FreeLink]) -> Characterization:
         [{"noise_s": judge.link(link)} for link in site.links],
         aging,
         notes + list(judge.misfits()),
+        temperature,
     )
+
+
+def _take_out_temperature(
+    site: Site, free_links: list[FreeLink], notes: list[str]
+) -> tuple[dict[str, Figures], list[FreeLink]]:
+    records = {name: record for free in free_links for name, record in free.temperatures.items()}
+    if not records:
+        return {}, free_links
+    warmings = {name: found for name, record in records.items() if (found := follow(site, name, record))}
+    moving = {name: each for name, each in warmings.items() if each.range_c >= tuning.STEADY_ROOM_C}
+    spans = [span for free in free_links if moving for span in clean(free, site.interval_s).spans]
+    responses = fit_responses(site, spans, moving)
+    if is_clear(responses):
+        free_links = [without(free, responses, moving) for free in free_links]
+        names = ", ".join(name for name in site.clocks if name in responses)
+        notes.append(f"the noise figures are what is left without the response to temperature of {names}")
+    figures = {
+        name: _temperature(site, name, warmings.get(name), responses.get(name)) for name in site.clocks
+    }
+    return figures, free_links
+
+
+def _temperature(site: Site, name: str, warming: Warming | None, response: Response | None) -> Figures:
+    def unknown(why: str, low: float | None = None, high: float | None = None) -> Figures:
+        return {"per_c": Figure(None, low, high, why)}
+
+    if not warming:
+        return unknown("no usable temperature was recorded, so what a room does to it counts as noise")
+    too_little = f"its temperature moved by only {warming.range_c:.2g} °C, too little to show it"
+    if not response:
+        return unknown(too_little) if warming.range_c < tuning.STEADY_ROOM_C else {"per_c": _UNREAD}
+    (per_c, *_, per_c2), (sigma, *_, sigma2) = response.shown.tolist(), response.sigmas.tolist()
+    reach, reach2 = SIGMAS * sigma, SIGMAS * sigma2
+    if response.against:
+        why = "without a receiver only differences between clocks show"
+        if response.against == name:
+            return unknown(f"{why}; the others are given against this one")
+        return unknown(f"{why}; less that of {response.against} it is {per_c:+.2e} ± {reach:.1e}")
+    # A coefficient near zero is worth having too, if it is surer than what the services would assume.
+    if reach > max(abs(per_c), usual_doubts(site.clocks[name])[0]):
+        return unknown(f"{too_little} in this noise; record for longer", per_c - reach, per_c + reach)
+    curve = Figure(per_c2, per_c2 - reach2, per_c2 + reach2)
+    if abs(per_c2) < reach2:
+        curve = replace(curve, value=None, remark="no curvature stands out")
+    return {
+        "per_c": Figure(per_c, per_c - reach, per_c + reach),
+        "per_c2": curve,
+        "at_c": Figure(warming.at_c, remark=f"the middle of a record that spans {warming.range_c:.2g} °C"),
+        "per_c_uncertainty": Figure(sigma, remark="1 sigma"),
+    }
 
 
 def _fit(site: Site, bands: list[Half], devices: list[str], pairs: list[tuple[str, str]]) -> Search:
@@ -97,7 +154,7 @@ def _fit(site: Site, bands: list[Half], devices: list[str], pairs: list[tuple[st
         return Search(Likelihood(site, bands, devices, pairs, quick_times_s))
 
     best = search({})
-    ladder_s = [time_s for time_s in _QUICK_TIMES_S if time_s >= site.interval_s]
+    ladder_s = quick_ladder_s(site.interval_s)
     for name in [name for name in best.model.devices if name in site.receivers and ladder_s]:
         others = {other: list(times_s) for other, times_s in best.model.quick_times_s.items()}
         fullest = search(others | {name: ladder_s})

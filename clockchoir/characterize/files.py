@@ -23,6 +23,7 @@ Columns = dict[str, Array]
 """One agent's rows in the order of their epochs, with NaN in empty cells."""
 
 _OWN_COLUMNS = ["epoch", "era", "steered_s", "locked", "miswired"]
+TEMPERATURE = "temperature_c"
 _FIRST_COLUMN = "time_s"
 _SETTING = re.compile(r"(\w+)=([\w.+-]+)")
 _NEVER_EMPTY = slice(0, len(_OWN_COLUMNS))
@@ -94,7 +95,7 @@ def _find(paths: Sequence[Path]) -> dict[Path, bool]:
 
 def _wanted(site: Site, name: str) -> list[str]:
     ends = [link.to for link in site.links if link.at == name]
-    return [*_OWN_COLUMNS, *(f"{kind}_{to}_s" for to in ends for kind in ("reading", "age"))]
+    return [*_OWN_COLUMNS, *(f"{kind}_{to}_s" for to in ends for kind in ("reading", "age")), TEMPERATURE]
 
 
 def _in_order(site: Site, name: str, parts: list[Array], notes: list[str]) -> Columns:
@@ -215,7 +216,7 @@ class _Reader:
             raise ValueError
         filled = text.replace(",,", ",nan,").replace(",,", ",nan,").replace(",\n", ",nan\n")
         rows = np.loadtxt(filled.split("\n"), delimiter=",", usecols=columns, comments=None, ndmin=2)
-        return _checked(rows)
+        return self._checked(rows)
 
     def _by_line(self, text: str, columns: list[int], first: int) -> Array:
         *lines, unended = text.split("\n")
@@ -239,15 +240,22 @@ class _Reader:
             try:
                 if any(cells[len(self._header) :]):
                     raise ValueError(f"the row has {len(cells)} cells and the heading {len(self._header)}")
-                rows.append(_checked(np.array([[dialect.number(cells[column]) for column in columns]]))[0])
+                rows.append(
+                    self._checked(np.array([[dialect.number(cells[column]) for column in columns]]))[0]
+                )
             except ValueError as cause:
                 raise line_error(
                     self._path, number, f"{cause}; remove the row, or use the original"
                 ) from None
         return np.array(rows)
 
+    def _checked(self, rows: Array) -> Array:
+        # A wild temperature is the sensor's fault, and no damage to the file.
+        _check(rows[:, :-1] if TEMPERATURE in self._header else rows)
+        return rows
 
-def _checked(rows: Array) -> Array:
+
+def _check(rows: Array) -> None:
     epochs = rows[:, 0]
     if np.isnan(rows[:, _NEVER_EMPTY]).any():
         raise ValueError(f"none of {', '.join(_OWN_COLUMNS)} may be empty")
@@ -255,7 +263,6 @@ def _checked(rows: Array) -> Array:
         raise ValueError("epoch and era must be whole numbers")
     if (np.abs(rows[:, 2:]) > 1e4).any():
         raise ValueError("a value is too large to be an offset in seconds")
-    return rows
 
 
 def _heading_lines(block: str) -> list[tuple[int, int]]:

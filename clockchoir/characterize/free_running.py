@@ -1,12 +1,13 @@
 """From the agents' rows to what each link would have read if nobody had steered."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from clockchoir.characterize.files import Columns, read_agents
+from clockchoir.characterize.files import TEMPERATURE, Columns, read_agents
 from clockchoir.errors import DataError
 from clockchoir.model import Array
 from clockchoir.records.series import Integers
@@ -14,6 +15,13 @@ from clockchoir.site.links import Link
 from clockchoir.site.tables import Site
 
 MAX_LINKS = 32
+
+
+class Temperatures(NamedTuple):
+    """What a clock reported while it was locked."""
+
+    epochs: Array
+    values_c: Array
 
 
 @dataclass(frozen=True)
@@ -25,6 +33,8 @@ class FreeLink:
     offsets_s: Array
     breaks: Sequence[int] | Integers = ()
     """The readings whose phase is known not to follow on from the one before."""
+    temperatures: Mapping[str, Temperatures] = field(default_factory=dict)
+    """Of those of its ends that recorded any."""
 
 
 def read_free_links(site: Site, paths: Sequence[Path], notes: list[str]) -> list[FreeLink]:
@@ -47,7 +57,20 @@ def read_free_links(site: Site, paths: Sequence[Path], notes: list[str]) -> list
             notes.append(
                 f"left out the readings of {name} from before and after it found a link's sign wrong"
             )
-    return [_free_link(link, agents[link.at], agents.get(link.to), site.interval_s) for link in links]
+    temperatures = {name: found for name, rows in agents.items() if (found := _temperatures(rows))}
+    return [
+        replace(
+            _free_link(link, agents[link.at], agents.get(link.to), site.interval_s),
+            temperatures={name: temperatures[name] for name in (link.at, link.to) if name in temperatures},
+        )
+        for link in links
+    ]
+
+
+def _temperatures(agent: Columns) -> Temperatures | None:
+    # A clock that is warming up heats its own sensor.
+    known = (agent["locked"] > 0) & ~np.isnan(agent[TEMPERATURE])
+    return Temperatures(agent["epoch"][known], agent[TEMPERATURE][known]) if known.any() else None
 
 
 def _free_link(link: Link, near: Columns, far: Columns | None, interval_s: float) -> FreeLink:

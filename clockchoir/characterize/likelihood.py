@@ -14,10 +14,10 @@ import numpy as np
 
 from clockchoir.characterize.cleaning import LEAST_NOISE_S
 from clockchoir.characterize.spectra import Half
+from clockchoir.estimation.noise_model import LONGEST_WANDER_S, wander_knee
 from clockchoir.model import Array
 from clockchoir.site.tables import Site
 
-LONGEST_WANDER_S = 1e6
 _SHORTEST_WANDER_EPOCHS = 1
 _ROUNDING = 1e-13
 
@@ -124,7 +124,7 @@ class Likelihood:
 
     def _wander_shape(self, decay: float) -> Array:
         kept, lost = np.exp(-decay), -np.expm1(-decay)
-        knee = lost**2 + kept * self.sharpness
+        knee = wander_knee(self.sharpness, decay)
         # The transform mirrors the record, which would double a steady wander's variance at the ends.
         ends = 2 * decay * (1 - self._parity * np.exp(-decay * self._epochs)) / (self._epochs * knee)
         return np.asarray(

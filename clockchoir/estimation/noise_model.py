@@ -9,6 +9,9 @@ from clockchoir import tuning
 from clockchoir.model import Array, ClockNoise
 from clockchoir.site.tables import Receiver, Site
 
+LONGEST_WANDER_S = 1e6
+_QUICK_LADDER_S = (3.0, 12.0, 50.0, 200.0, 800.0)
+
 
 class Wander(NamedTuple):
     """A first-order correlated error."""
@@ -43,6 +46,11 @@ def room_share(walk_fm: float, receivers: Iterable[ReceiverNoise]) -> float:
     return walked / (walked + swing_s**2) if walked else 0.0
 
 
+def quick_ladder_s(interval_s: float) -> list[float]:
+    """The times of quick wander that a whole record can tell apart. A running filter can afford fewer."""
+    return [time_s for time_s in _QUICK_LADDER_S if time_s >= interval_s]
+
+
 def stated_noise(receiver: Receiver, *, with_quick: bool) -> ReceiverNoise:
     quick = tuple(Wander(0.0, time_s) for time_s in tuning.QUICK_WANDER_TIMES_S if with_quick)
     return ReceiverNoise(receiver.jitter_s, quick, Wander(receiver.wander_s, receiver.wander_time_s))
@@ -70,3 +78,11 @@ def random_walk(tau_s: Array) -> Array:
 def wandering(tau_s: Array, time_s: float) -> Array:
     kept = np.exp(-tau_s / time_s) if time_s else 0.0
     return np.asarray((3 - 4 * kept + kept**2) / tau_s**2)
+
+
+def wander_knee(sharpness: Array, decay: float) -> Array:
+    """`wandering` as a spectrum is in inverse proportion to this.
+
+    `sharpness` is 4 sin²(ω/2), and `decay` is the interval over the wander's time.
+    """
+    return np.asarray(np.expm1(-decay) ** 2 + np.exp(-decay) * sharpness)

@@ -98,7 +98,7 @@ def regress(sums: Sums, expected: Array, spans_s: Array, doubts: Array) -> tuple
     weights = 1 / (_OVERLAP * 2 * spans_s**2 * expected)
     scale = np.concatenate([np.ones((len(doubts), 1)), doubts], axis=1)
     normal = np.einsum("so,soij->sij", weights, sums.products) * scale[:, :, None] * scale[:, None, :]
-    covariance = np.linalg.inv(normal[:, 1:, 1:] + np.eye(COLUMNS - 1))
+    covariance = np.linalg.inv(normal[:, 1:, 1:] + np.eye(doubts.shape[1]))
     best = np.einsum("sij,sj->si", covariance, normal[:, 1:, 0])
     return best * doubts, np.sqrt(np.abs(np.einsum("sii->si", covariance))) * doubts
 

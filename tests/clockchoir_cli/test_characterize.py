@@ -78,3 +78,23 @@ def test_exit_codes(site, cli, arguments, code, words):
     outcome = cli("characterize", site, *arguments)
     assert (outcome.code, outcome.out) == (code, "")
     assert words in outcome.err
+
+
+def test_temperature_keys_hold_the_truth_though_it_was_fed_forward(cli, tmp_path):
+    document = site_document("ab aG", method="allan", interval_s=10.0, jitter_s=3e-9)
+    (tmp_path / "room.txt").write_text("20\n23\n26\n23\n")
+    room = {"file": "room.txt", "interval_s": 1000, "repeat": True, "lag_s": 400}
+    per_c = {"a": -4e-11, "b": 3e-11}
+    for name, value in per_c.items():
+        document["clocks"][name]["temperature"] = {"per_c": value / 2, "per_c_uncertainty": 3e-11}
+    clocks = {name: {"room": room | {"per_c": value}} for name, value in per_c.items()}
+    engine = CoresEngine(make_scenario(tmp_path, document, 2000, clocks=clocks))
+    with recording(engine, tmp_path / "recordings"):
+        engine.run()
+    outcome = cli("characterize", tmp_path / "site.toml", tmp_path / "recordings")
+    for name, found in tomllib.loads(outcome.out)["clocks"].items():
+        keys = document["clocks"][name]["temperature"] = found["temperature"]
+        assert abs(keys["per_c"] - per_c[name]) < 3 * keys["per_c_uncertainty"] < 3e-11
+        assert 20 < keys["at_c"] < 26
+    (tmp_path / "new.toml").write_text(tomli_w.dumps(document))
+    assert cli("check", tmp_path / "new.toml").code == 0

@@ -156,3 +156,12 @@ def test_too_many_links_are_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(free_running, "MAX_LINKS", 1)
     with pytest.raises(DataError, match=r"2 links.*neighbouring clocks"):
         read(tmp_path)
+
+
+def test_temperatures_are_read_while_locked_and_a_wild_one_is_no_damage(tmp_path):
+    mark, heading, *rows = B.replace("0.02,1,0,,silent", "0.02,0,0,,silent", 1).splitlines()
+    cells = ["80", "40.5", "", "1e9", "41", "41"]
+    lines = [mark, f"{heading},temperature_c", *map(",".join, zip(rows, cells, strict=True)), ""]
+    assert read(tmp_path, b="\n".join(lines)) == (FREE, "")
+    temperatures = read_free_links(SITE, [tmp_path], [])[0].temperatures
+    assert {name: each.values_c.tolist() for name, each in temperatures.items()} == {"b": [40.5, 1e9, 41, 41]}
