@@ -10,7 +10,15 @@ from clockchoir.site.loading import load_site
 from clockchoir.site.tables import Site
 from clockchoir_cli.options import add_site, make_folder
 from clockchoir_cli.report.forecast import MOST_RECEIVERS_SWEPT, Forecast, Variant, forecast
-from clockchoir_cli.report.text import Section, offset, print_sections, seconds, site_size, vector
+from clockchoir_cli.report.text import (
+    FIXED_FIGURES,
+    Section,
+    offset,
+    print_sections,
+    seconds,
+    site_size,
+    vector,
+)
 
 _MOST_CLOCKS_LISTED = 8
 
@@ -77,6 +85,9 @@ def _gains(site: Site, result: Forecast) -> Section:
                 shown = vector(column) if len(column) <= 6 else "see --json"
                 rows.append((f"Local filter gain at {name}, reading {to}", shown))
         rows.append(("Shares of the mean", ", ".join(f"{n} {w:.3g}" for n, w in result.weights.items())))
+    notes.append(f"Every gain and prediction here assumes a still room, and {FIXED_FIGURES}.")
+    if site.learns:
+        notes.append("The running services start from these figures, and then learn their own.")
     title = f"Site {site.name}: {site_size(site)}; method {result.method}, period {seconds(site.period_s)}"
     return Section(title, rows, notes=notes)
 

@@ -25,6 +25,8 @@ _HEAD = """\
 # A clockchoir site. Every host uses the same file; docs/site-file.md describes each key.
 # Replace each port that says EDIT, and then run `clockchoir check` and `clockchoir commission` on it.
 name = "{name}"
+# The noise figures below are starting values: the services learn the real ones while they run.
+# learning = false  # To keep to this file's figures instead.
 
 [mqtt]
 url = "mqtt://127.0.0.1:1883"  # For a broker on another host, see docs/security.md.
@@ -33,7 +35,8 @@ _CLOCK = """
 [clocks.{name}]
 model = "{model}"
 port = "/dev/serial/by-id/EDIT-clock-{name}"
-# white_fm = {white_fm:g}  # Its Allan deviation at 1 s. This is the data sheet's limit; most do better.
+# white_fm = {white_fm:g}  # Its Allan deviation at 1 s. Learning starts from this, the data sheet's limit.
+# temperature = {{ per_c = 0.0, per_c_uncertainty = {per_c:g} }}  # Its frequency per °C, and 1σ, if known.
 # align_pps = true  # If one pulse feeds every clock's 1PPS input. Pulses over 50 µs apart need it.
 # host = "rack1"  # If the clocks are on several computers, give each a label.
 """
@@ -52,7 +55,7 @@ model = "{model}"
 _STATUS_KEYS = {
     "ublox": 'port = "/dev/serial/by-id/EDIT-receiver-{name}"\n'
     "enable_messages = true  # Changes only its RAM.\n"
-    "# sawtooth = true  # Correct each pulse by its qErr, and lower jitter_s to suit. Never for a GPSDO.\n",
+    "# sawtooth = true  # Correct each pulse by its qErr. Never for a GPSDO.\n",
     "nmea": 'port = "/dev/serial/by-id/EDIT-receiver-{name}"\n# baud = 9600\n',
     "gpsd": 'port = "socket://127.0.0.1:2947"\n# device = "/dev/ttyS0"  # If gpsd has several.\n',
 }
@@ -157,7 +160,8 @@ def _site_text(args: argparse.Namespace) -> Iterator[str]:
 
     yield _HEAD.format(name=args.name)
     for name, model in zip(names, _spread("--clock-model", args.clock_model, count), strict=True):
-        yield _CLOCK.format(name=name, model=model, white_fm=CLOCK_MODELS[model].white_fm)
+        device = CLOCK_MODELS[model]
+        yield _CLOCK.format(name=name, model=model, white_fm=device.white_fm, per_c=device.per_c)
     status_models = _spread("--status-model", args.status_model or [""], len(receivers))
     for name, model in zip(receivers, status_models, strict=True):
         yield _RECEIVER.format(name=name)

@@ -16,7 +16,7 @@ from clockchoir_cli.report.digest import Digest, digest
 from clockchoir_cli.report.page import write_report
 from clockchoir_cli.report.progress import progress
 from clockchoir_cli.report.run_figures import comparison_figures, run_figures
-from clockchoir_cli.report.text import Section, print_sections, seconds, site_size
+from clockchoir_cli.report.text import FIXED_FIGURES, Section, print_sections, seconds, site_size
 from simulators.engines.cores import CoresEngine
 from simulators.engines.linear import LinearEngine
 from simulators.engines.recorder import recording
@@ -115,7 +115,7 @@ def _about(scenario: Scenario, engine_name: str) -> Section:
             f"{seconds(scenario.epochs * site.interval_s)}, seed {scenario.truth.seed}, {engine_name} engine",
         ),
     ]
-    notes = []
+    notes = [f"The linear engine uses {FIXED_FIGURES}."] if engine_name == "linear" else []
     if engine_name == "linear" and not scenario.starts_settled:
         notes.append(
             "The linear engine starts settled, with steady gains and no slew limit. This scenario starts off "

@@ -8,6 +8,8 @@ from clockchoir.site.tables import Site
 
 _UNITS = ((1.0, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns"))
 WIDTH = 110
+FIXED_FIGURES = "the site file's figures as they stand, with no learning and no temperature fed forward"
+"""What the design and the linear engine go by."""
 
 
 @dataclass(frozen=True)
