@@ -19,7 +19,7 @@ def learning_status(site: Site, learner: Learner, shared: Shared) -> Learning:
         reason = "the site file's noise figures are in use until the record is longer"
     else:
         reason = "the site file's noise figures are in use, as the record does not contradict them"
-    walk_fm, walk_sigma = learner.receivers.shared_walk_fm, learner.receivers.sigmas[-1]
+    walk_fm, walk_sigma = learner.learnt_figures().shared_walk_fm, learner.receivers.sigmas[-1]
     is_walk_shown = bool(site.receivers) and _is_fitted(learner)
     return Learning(
         is_on=True,
