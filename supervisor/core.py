@@ -58,7 +58,7 @@ class SupervisorCore:
         if roster.is_heard and (turn.is_new_timescale or not planner.is_in_charge):
             planner.adopt(epoch, roster.correction())
         if not epoch % STALE_EPOCHS:
-            review_clocks(roster, self.journal, epoch - self._born_epoch, has_learnt=self.learner.is_adopted)
+            review_clocks(roster, self.journal, epoch - self._born_epoch)
         if turn.is_regrouped:
             self._remodel()
             self.method.reweigh(gnss.model)

@@ -1,5 +1,7 @@
 """Tells the operator of clocks that are missing from the ensemble, and of links that are too noisy."""
 
+import math
+
 from clockchoir import tuning
 from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.messages import STALE_EPOCHS
@@ -7,8 +9,7 @@ from clockchoir.protocol.modes import NodeMode
 from supervisor.ensemble.roster import Roster
 
 
-def review_clocks(roster: Roster, journal: Journal, running_epochs: int, *, has_learnt: bool) -> None:
-    """With `has_learnt`, the bound no longer rests on the site file's figures."""
+def review_clocks(roster: Roster, journal: Journal, running_epochs: int) -> None:
     is_late = running_epochs >= roster.site.epochs_in(tuning.MISSING_ALARM_S, tuning.MISSING_ALARM_EPOCHS)
     for name, track in roster.tracks.items():
         estimate, key = track.estimate, f"clock {name}"
@@ -16,13 +17,19 @@ def review_clocks(roster: Roster, journal: Journal, running_epochs: int, *, has_
             journal.clear(key)
             for to, edge in estimate.edges.items():
                 if to in roster.tracks:
-                    _review_noise(journal, f"{name}-{to}", 1.0 if has_learnt else edge.noise_ratio)
+                    _review_noise(journal, f"{name}-{to}", edge.noise_ratio / _learnt_ratio(roster, name, to))
         elif not estimate or journal.epoch - estimate.epoch > STALE_EPOCHS:
             if estimate or is_late:
                 journal.alarm(key, f"clock {name} is not heard; check its agent and the broker")
         elif is_late:
             state = "cut off from the others" if estimate.settled else estimate.mode.replace("_", " ")
             journal.alarm(key, f"clock {name} is {state}; see its agent's status")
+
+
+def _learnt_ratio(roster: Roster, *names: str) -> float:
+    """A link's filter keeps the site's figures, but the bound allows for so much more."""
+    learnt = math.hypot(*(roster.noises[name].white_fm for name in names))
+    return learnt / math.hypot(*(roster.site.clocks[name].noise.white_fm for name in names))
 
 
 def _review_noise(journal: Journal, link: str, ratio: float) -> None:

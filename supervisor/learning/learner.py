@@ -119,7 +119,7 @@ class Learner:
             return False
         self._unseen_walk_fm = self._room_walk_fm(sums, shared)
         is_better = log_odds > tuning.ADOPT_LOG_ODDS or self._unseen_walk_fm > 0
-        if not self.is_adopted and self.learnt_s >= tuning.ADOPT_AFTER_S and is_better:
+        if not self.is_adopted and self._samples >= tuning.ADOPT_SAMPLES and is_better:
             self.is_adopted = True
             self._journal.note("the noise is not as the site file says; using the figures learnt instead")
         if self.is_adopted:

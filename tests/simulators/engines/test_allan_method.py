@@ -23,9 +23,10 @@ def test_it_is_the_default_at_ten_seconds(tmp_path):
 
 @pytest.mark.long
 def test_on_real_records_it_stays_near_the_envelope_with_an_honest_bound(shared):
-    settings = ["tracking.method=allan", "tracking.period_s=10"]
+    """At a tenth of the rate. `make rooms` plays it at 1 s, with tighter limits."""
+    settings = ["tracking.method=allan", "tracking.period_s=10", "interval_s=10"]
     run = CoresEngine(load_scenario(shared / "scenarios/recorded.toml", settings)).run()
-    taus_s, late = [300, 1000, 3000, 10_000, 30_000], slice(40_000, None)
+    taus_s, late = [30, 100, 300, 1000, 3000], slice(4000, None)  # In epochs.
     envelope = np.minimum(adev(run.free[late].mean(axis=1), taus_s), adev(run.receivers[late, 0], taus_s))
     for clock_s in run.clocks[late].T:
         assert max(adev(clock_s, taus_s) / envelope) <= 1.4

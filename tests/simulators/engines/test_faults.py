@@ -253,7 +253,7 @@ def test_a_swapped_counter_stops_the_steering_before_it_runs_away(names, shape, 
 
 
 def test_clocks_that_drift_more_than_stated_earn_a_warning_and_a_wider_bound():
-    site = bench("a", beside="a", interval_s=10)
+    site = bench("a", beside="a", interval_s=10, learning=False)
     run = simulate(site, 86_400, clocks={"a": {"daily_swing": 1e-10}})
     assert "contradicts the site's figures" in told(run)
     assert np.abs(run.clocks).max() > 50 * NS

@@ -14,6 +14,8 @@ from tests.benches import NS, bench, scenario, told, warnings
 
 INTERVAL_S = 16
 CATALOGUE = dict.fromkeys(["white_fm", "random_walk_fm", "aging_per_day"])
+BLIND = {}
+"""The run without sensors, made once."""
 PER_C = {"a": 1.0e-11, "b": 0.5e-11, "c": 1.5e-11}
 
 
@@ -132,8 +134,10 @@ def test_a_cooling_failure_is_followed(rooms, sensor):
 )
 def test_a_faulty_sensor_is_no_worse_than_none(rooms, fault):
     faulty = engine_of(site(), 56_000, [fault | {"start_s": 40_000}], clocks=rooms(swing_c=1)).run()
-    blind = engine_of(site(), 56_000, clocks=rooms(swing_c=1, sensor=False)).run()
-    assert np.abs(faulty.clocks).max() < np.abs(blind.clocks).max() + 10 * NS
+    if "error_s" not in BLIND:
+        run = engine_of(site(), 56_000, clocks=rooms(swing_c=1, sensor=False)).run()
+        BLIND["error_s"] = np.abs(run.clocks).max()
+    assert np.abs(faulty.clocks).max() < BLIND["error_s"] + 10 * NS
     assert is_covered(faulty)
     assert "excluded" not in told(faulty)
 
