@@ -18,11 +18,11 @@ from clockchoir.site.graph import Graph
 from clockchoir.site.tables import Site
 from node_agent.control.core import NodeCore
 from node_agent.control.saved import SavedNode
-from node_agent.control.steer_range import RangeWatch
 from node_agent.devices.clock_keeper import ClockKeeper
 from node_agent.devices.link_inputs import LinkInputs
 from node_agent.rows import agent_row
 from node_agent.sensor_watch import SensorWatch
+from node_agent.steer_range import RangeWatch
 
 
 class AgentService(Service[SavedNode]):

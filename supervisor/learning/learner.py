@@ -43,6 +43,7 @@ class Learner:
         self._site = site = graph.site
         self._roster, self._journal = roster, journal
         self._rows = {name: row for row, name in enumerate(site.clocks)}
+        self._stated: Array = np.array(list(graph.weights.values()))
         self._given = np.array([thermal.given(clock) for clock in site.clocks.values()])
         self.rooms, self._series = Rooms(site, epoch), Series(site)
         self._changes: tuple[Changes, Warming] | None = None
@@ -66,6 +67,10 @@ class Learner:
 
     def _weights(self) -> Array:
         return np.array([self._roster.weights.get(name, 0.0) for name in self._rows])
+
+    def _stated_weights(self) -> Array:
+        weights: Array = self._stated * (self._weights() > 0)
+        return weights / weights.sum()
 
     def warming(self, epoch: int) -> Warming | None:
         """What the rooms have done to the mean since the last look."""
@@ -98,10 +103,10 @@ class Learner:
             self._series.begin()
             self._octaves.interrupt()
             self._is_whole = True
-        self._octaves.add(self._series.sample(self._roster, lesson.readings_s))
+        weights, own = self._stated_weights(), self.clocks.responses
+        self._octaves.add(self._series.sample(self._roster, weights, lesson.readings_s))
         if self._changes:
-            changes, warming = self._changes
-            self._series.warm(changes, warming.terms, warming.known, self._given, shared().response)
+            self._series.warm(*self._changes, weights, self._given + shared().response + own, own)
         self._samples += 1
         if not self._samples % max(1, round(tuning.UNLEARN_S / self._sample_s)):
             self._untainted = [self._untainted[1], self._octaves.gathered()]
@@ -129,7 +134,11 @@ class Learner:
     def _improve(self, sums: Sums, shared: Shared) -> float:
         """Returns the log of the odds against the site's figures."""
         (products, counts), weights, clocks = sums, self._weights(), len(self._rows)
-        log_odds = self.clocks.fit(Sums(products[:clocks], counts[:clocks]), weights) if clocks > 1 else 0.0
+        log_odds = (
+            self.clocks.fit(Sums(products[:clocks], counts[:clocks]), self._stated_weights())
+            if clocks > 1
+            else 0.0
+        )
         if counts[clocks:].any():
             coefficients = np.append(shared.response, shared.aging_per_s)
             log_odds += self.receivers.fit(

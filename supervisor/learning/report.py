@@ -15,7 +15,7 @@ def learning_status(site: Site, learner: Learner, shared: Shared) -> Learning:
         return Learning(is_on=False, reason=f"{why}; the site file's figures are in use")
     if learner.is_adopted:
         reason = "the learnt figures are in use"
-    elif learner.learnt_s < tuning.ADOPT_AFTER_S:
+    elif learner.learnt_s < tuning.ADOPT_SAMPLES * site.sample_epochs * site.interval_s:
         reason = "the site file's noise figures are in use until the record is longer"
     else:
         reason = "the site file's noise figures are in use, as the record does not contradict them"

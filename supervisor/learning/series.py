@@ -9,13 +9,14 @@ from clockchoir.model import Array
 from clockchoir.site.tables import Site
 from supervisor.ensemble.roster import Roster
 from supervisor.learning.rooms import Changes
-from supervisor.tracking.estimator import Move
+from supervisor.tracking.estimator import Move, Warming
 
 
 class Series:
     """Owns all that is known to have moved each series since it last began.
 
-    There is one for each clock against the mean, and then one for the mean against each receiver.
+    There is one for each clock against the others, and then one for the mean against each receiver.
+    `weights` are the site's among the voters, as learnt ones would change what a clock's series means.
     """
 
     def __init__(self, site: Site) -> None:
@@ -34,30 +35,30 @@ class Series:
         self._told_s += self._told * self._site.interval_s + move.phase_s
         self._told += move.frequency
 
-    def sample(self, roster: Roster, readings_s: Mapping[int, float]) -> Array:
+    def sample(self, roster: Roster, weights: Array, readings_s: Mapping[int, float]) -> Array:
         """`readings_s` are those that may be learnt from."""
         self._phases += self._rates * self._sample_s
-        weights, tracks = roster.weights, roster.tracks
-        own_s = sum(weight * tracks[name].own_s for name, weight in weights.items())
+        voters, epoch = roster.weights, roster.applied.epoch
+        frees_s = [
+            roster.offsets_s[n] - track.own_s if n in voters else 0.0 for n, track in roster.tracks.items()
+        ]
+        mean_s = float(weights @ frees_s)
         phases_s = [
-            roster.offsets_s[name] - track.own_s + own_s
-            if name in weights
-            and len(weights) > 1
-            and track.mark
-            and track.mark.epoch == roster.applied.epoch
+            free_s - mean_s
+            if name in voters and len(voters) > 1 and track.mark and track.mark.epoch == epoch
             else np.nan
-            for name, track in tracks.items()
+            for free_s, (name, track) in zip(frees_s, roster.tracks.items(), strict=True)
         ]
         phases_s += [readings_s.get(n, np.nan) - self._told_s for n in range(len(self._site.receivers))]
         sample = self._phases.copy()
         sample[:, 0] += phases_s
         return sample
 
-    def warm(self, changes: Changes, mean_terms: Array, known: float, given: Array, shared: Array) -> None:
-        """Leaves each clock only its own response, and the mean only the shared one."""
+    def warm(self, changes: Changes, warming: Warming, weights: Array, responses: Array, own: Array) -> None:
+        """Leaves each clock only its `own` part of its whole response, and the mean only the shared part."""
         clocks, rates = self._clocks, self._rates
-        explained = changes.fed + (given * changes.terms).sum(axis=1) + (changes.terms - mean_terms) @ shared
-        rates[:clocks, 0] += known - explained
+        moved = changes.fed + (responses * changes.terms).sum(axis=1)
+        rates[:clocks, 0] += weights @ moved - moved + (own * changes.terms).sum(axis=1)
         rates[:clocks, 1:] += changes.terms
-        rates[clocks:, 0] -= known
-        rates[clocks:, 1:] += mean_terms
+        rates[clocks:, 0] -= warming.known
+        rates[clocks:, 1:] += warming.terms

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from clockchoir import tuning
 from clockchoir.estimation.ensemble_model import EnsembleModel
+from clockchoir.model import DAY_S
 from clockchoir.protocol.journal import Journal
 from supervisor.tracking.estimator import Doubt, Move
 from supervisor.tracking.sources import Ruling
@@ -16,13 +17,22 @@ class DriftAllowance:
     def __init__(self, interval_s: float) -> None:
         self._kept = math.exp(-tuning.CHECKPOINT_EPOCHS * interval_s / tuning.DRIFT_MEMORY_S)
         self._due = self._walk = 0.0
+        self._interval_s = interval_s
+        self._told_epoch: int | None = None
 
     def add(self, ruling: Ruling) -> None:
         self._due += (3 * ruling.drift) ** 2
         self._walk += self._due / ruling.drift_epochs
 
-    def keep_up(self, rate: float, variance: float) -> None:
+    def keep_up(self, rate: float, variance: float, journal: Journal) -> None:
         """The filter, whose frequency has that variance, is falling behind at about that rate."""
+        if self._told_epoch is None or (journal.epoch - self._told_epoch) * self._interval_s > DAY_S:
+            self._told_epoch = journal.epoch
+            journal.note(
+                "the clocks and the receivers drift apart, which contradicts the site's figures, and no "
+                "sensor shows why; following the receivers; check the room's temperature",
+                warning=True,
+            )
         self._due += max(0.0, (tuning.KEEP_UP * rate) ** 2 - variance)
 
     def widen(self, move: Move) -> Move:

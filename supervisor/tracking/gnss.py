@@ -246,7 +246,7 @@ class Gnss:
             < (rate := self.standoff.drag.follow(estimator, told, self.sigma_s, self.start_epoch))
             < unseen_rate
         ):
-            self._drift.keep_up(rate, float(estimator.covariance[FREQUENCY, FREQUENCY]))
+            self._drift.keep_up(rate, float(estimator.covariance[FREQUENCY, FREQUENCY]), self._journal)
         if self._journal.alarms or self.standoff.drag.is_held:
             self.standoff.report()
         if self._journal.alarms and self.standoff.is_over(epoch, self.sources, proven=self.proven):

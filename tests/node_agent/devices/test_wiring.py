@@ -9,9 +9,9 @@ from clockchoir.site.graph import Graph
 from clockchoir.site.loading import parse_site, require_devices
 from drivers import ClockState, Measurement
 from node_agent.control.core import NodeCore
-from node_agent.control.steer_range import RangeWatch
 from node_agent.devices import clock_keeper, port_keeper
 from node_agent.devices.counter_reader import CounterReader
+from node_agent.steer_range import RangeWatch
 from simulators.engines.cores import CoresEngine
 from simulators.engines.linear import LinearEngine
 from tests.benches import bench, scenario
