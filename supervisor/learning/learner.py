@@ -70,7 +70,7 @@ class Learner:
 
     def _stated_weights(self) -> Array:
         weights: Array = self._stated * (self._weights() > 0)
-        return weights / weights.sum()
+        return weights / float(weights.sum())
 
     def warming(self, epoch: int) -> Warming | None:
         """What the rooms have done to the mean since the last look."""
