@@ -84,7 +84,10 @@ class NodeCore:
         if unfit := self.fitness.verdict(epoch):
             membership.leave(unfit.mode, unfit.reason)
         else:
+            had_vote = membership.votes
             membership.update(epoch, views, correction.broadcast)
+            if had_vote and not membership.votes and membership.has_slipped(views):
+                self._begin_era(frequency_lost=False)
 
         leader, before = membership.company.leader, correction.total
         total = correction.update(epoch, membership.timescale, leader.theirs if leader else None)

@@ -148,6 +148,12 @@ class Membership:
                 self.depth = self._links_to_settled()
             self.company = Company(leader, too_far=too_far)
 
+    def has_slipped(self, views: Mapping[str, View]) -> bool:
+        """It is blamed for a jump that some links did not see, so their whole cycles are wrong."""
+        return self.mode is NodeMode.EXCLUDED and any(
+            view.state is LinkState.GOOD and name not in self._by_pulse for name, view in views.items()
+        )
+
     def is_far_from(self, timescale: int) -> bool:
         """A neighbour that keeps it is too far away to slew to."""
         views = [neighbour.view for neighbour in self._neighbours.values() if neighbour.view]
@@ -214,13 +220,17 @@ class Membership:
 
     def _is_to_blame(self, jumped: list[View]) -> bool:
         """All of its links jumped, and each clock at their other ends has a better account."""
+        partners, has_pulse_jumped = self.company.partners, any(v.name in self._by_pulse for v in jumped)
+        # A DMTD cannot vouch for a pulse that has moved by whole cycles.
+        is_vouched = any(view.name in self._by_pulse or not has_pulse_jumped for view in partners)
         accused = (
             bool(jumped)
-            and not self.company.partners
+            and not is_vouched
             and all(view.theirs.good_links or view.theirs.jumped_links < len(jumped) for view in jumped)
         )
         self._accused_epochs = self._accused_epochs + 1 if accused else 0
-        return self._accused_epochs >= (tuning.BLAME_EPOCHS if len(jumped) > 1 else tuning.BLAME_LEAF_EPOCHS)
+        is_leaf = len(jumped) == 1 and not partners
+        return self._accused_epochs >= (tuning.BLAME_LEAF_EPOCHS if is_leaf else tuning.BLAME_EPOCHS)
 
     def _has_come_to_rest(self) -> bool:
         """Offsets have stopped moving. They need not be zero: cable delays may not add up round a loop."""

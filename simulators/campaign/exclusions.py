@@ -105,7 +105,12 @@ def whole_cycles(line: Timeline) -> Mask:
         kept_s = spell_epochs(~line.is_up(name)).max() * site.interval_s * graph.tolerances.steer_noise
         if _SIGMAS * math.hypot(clock.noise.holdover_sigma_s(alone_s.max()), kept_s) > quarter_s:
             masks.append(is_alone)
-        unsteered_s = alone_s.max() + _REJOIN_EPOCHS * site.interval_s
+        # Only the supervisor can tell one of two clocks that have parted to come back.
+        unled_s = spell_epochs(~line.is_up("supervisor")).max() * site.interval_s
+        unsteered_s = alone_s.max() + unled_s + _REJOIN_EPOCHS * site.interval_s
+        room = line.scenario.clock(name).room
+        if room and abs(room.per_c) * tuning.ROOM_SWING_C * unsteered_s > quarter_s:
+            masks.append(~line.never)
         for fault in line.scenario.faults(*_STEPS, "clock_power_cycle"):
             rate = abs(fault.size or 0.0)
             if fault.kind == "clock_power_cycle":
@@ -129,7 +134,13 @@ def _frequency_doubt(line: Timeline, fault: Fault) -> float:
     white_fm = math.hypot(*(w * site.clocks[n].noise.white_fm for n, w in Graph(site).weights.items()))
     jitter_s = min(receiver.jitter_s for receiver in site.receivers.values())
     jitters = math.hypot(math.sqrt(12 / max(1, had)), tuning.YOUTH_JITTERS)
-    return math.hypot(white_fm / math.sqrt(had_s), jitters * jitter_s / had_s)
+    # The clocks' own noise hides the ramp until it has gone about as far as the bound.
+    hidden_s = _SIGMAS / 2 * min(map(_error_s, site.receivers.values())) / max(abs(fault.rate or 0.0), 1e-15)
+    return math.hypot(
+        white_fm / math.sqrt(had_s),
+        white_fm / math.sqrt(max(hidden_s, site.interval_s)),
+        jitters * jitter_s / had_s,
+    )
 
 
 def _neighbours_resolve(line: Timeline, name: str, fault: Fault) -> bool:

@@ -40,6 +40,7 @@ _HIDES = {
 _WEIGHTS = {kind: 2 for kind in FAULTS if kind not in SENSOR_FAULTS} | _MOVES | _HIDES
 _PAIRED_SHARE = 0.6  # Of sets with two or more faults, those that are sure to have one of each.
 _SMALLEST_STEP_S, _SMALLEST_RATE = 3e-9, 1e-11  # Just under what the best links and receivers resolve.
+_MOST_FREE = 6e-10  # Of a drawn clock's frequency when it is not steered.
 _UNSTEERED_EPOCHS = 2500  # About the longest that three faults in a row leave a clock to itself.
 
 
@@ -57,6 +58,9 @@ def _draw_set(rng: random.Random, site: Site, count: int) -> list[Fault]:
     for family in families:
         kind = pick(rng, {kind: weight for kind, weight in family.items() if _targets(kind, site)})
         length = _span_epochs(rng, site)
+        if kind == "clock_power_cycle":
+            # A clock that is off is unsteered, and must not end too far away to slew.
+            length = min(length, math.ceil(site.sync.max_slew_offset_s / 3 / _MOST_FREE / site.interval_s))
         start = _start_epoch(rng, site, edges, length)
         keys: Document = {"kind": kind, "start_s": round(start * site.interval_s, 6)}
         edges.append(start)

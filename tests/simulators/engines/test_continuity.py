@@ -240,12 +240,11 @@ def test_every_suspicion_is_in_the_saved_state():
     assert later.redated(-3600, 1.0) == saved
 
 
-def test_a_clock_comes_back_by_its_pulse_and_not_by_a_dmtd():
+@pytest.mark.parametrize("size_s", [238 * NS, 500 * NS], ids=["any step", "whole cycles"])
+def test_a_clock_comes_back_by_its_pulse_and_not_by_a_dmtd(size_s):
     document = site_document()
     document["links"][0] |= DMTD
-    run = simulate(
-        parse_site(document), 600, 1, [fault("clock_phase_step", 300, target="b", size_s=238 * NS)]
-    )
+    run = simulate(parse_site(document), 600, 1, [fault("clock_phase_step", 300, target="b", size_s=size_s)])
     assert is_on_time(run)
 
 

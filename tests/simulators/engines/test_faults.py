@@ -256,7 +256,7 @@ def test_clocks_that_drift_more_than_stated_earn_a_warning_and_a_wider_bound():
     site = bench("a", beside="a", interval_s=10, learning=False)
     run = simulate(site, 86_400, clocks={"a": {"daily_swing": 1e-10}})
     assert "contradicts the site's figures" in told(run)
-    assert np.abs(run.clocks).max() > run.bound_s[100], "it tests a bound that has had to widen"
+    assert run.bound_s[100:].max() > 1.5 * run.bound_s[100]
     assert np.mean(np.abs(run.clocks[:, 0]) < run.bound_s) > 0.997
 
 
