@@ -54,6 +54,18 @@ def locate(graph: Graph, roster: Roster) -> dict[str, Position]:
     return positions
 
 
+def slipped_s(graph: Graph, roster: Roster) -> float:
+    """How far apart an unused 1PPS link shows two clocks that DMTDs hold together. It may be right."""
+    most_s, tracks, epoch = 0.0, roster.tracks, roster.applied.epoch
+    for link in graph.clock_links:
+        if not link.dmtd and link.at in roster.offsets_s and link.to in roster.offsets_s:
+            at, to = tracks[link.at].estimate, tracks[link.to].estimate
+            edge = at.edges.get(link.to) if at else None
+            if to and edge and edge.era == to.era and edge.state in (LinkState.JUMPED, LinkState.UNCONFIRMED):
+                most_s = max(most_s, abs(tracks[link.at].lead_s(tracks[link.to], edge, epoch)))
+    return most_s
+
+
 def _frequency_sigma(graph: Graph, link: Link, edge: Edge, clock: str) -> float:
     """What one clock, and the counter, leave unknown of a link's frequency."""
     interval_s = graph.site.interval_s

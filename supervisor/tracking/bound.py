@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from clockchoir import tuning
 from clockchoir.protocol.messages import STALE_EPOCHS, UNKNOWN_BOUND_S
 from clockchoir.site.graph import Graph
-from supervisor.ensemble.positions import locate
+from supervisor.ensemble.positions import locate, slipped_s
 from supervisor.ensemble.roster import Roster
 from supervisor.leads import Lead
 from supervisor.saved import SavedSupervisor
@@ -18,6 +18,7 @@ class Bound:
 
     def __init__(self, graph: Graph, gnss: Gnss, roster: Roster) -> None:
         self._graph, self._gnss, self._roster = graph, gnss, roster
+        self._has_dmtd = any(link.dmtd for link in graph.clock_links)
         self.bound_s = UNKNOWN_BOUND_S
 
     def update(self, epoch: int, leads: Iterable[Lead]) -> None:
@@ -38,6 +39,8 @@ class Bound:
             lead = account.at(epoch + 1, site.interval_s)
             doubt_s = tuning.BOUND_SIGMAS * math.hypot(sigma_s, lead.sigma_s)
             furthest_s = max(furthest_s, abs(error_s + lead.phase_s) + doubt_s)
+        if self._has_dmtd:
+            furthest_s += slipped_s(self._graph, roster)
         self.bound_s = min(UNKNOWN_BOUND_S, furthest_s + self._spread_s() + gnss.unexplained_s())
 
     def resume(self, epoch: int, saved: SavedSupervisor, leads: Iterable[Lead]) -> None:

@@ -63,9 +63,11 @@ class Source:
         return self.dispute is not None and self.dispute.is_sudden and self.dispute.is_steady
 
     def contradicts(self, dispute: Dispute) -> bool:
-        """It is believed, and is not merely slower to go the same way."""
+        """It has been believed since, and is not merely slower to go the same way."""
         miss_s = dispute.lead.phase_s
-        is_believed = self.state is RECEIVER_GOOD and not self.dispute
+        is_believed = (
+            self.state is RECEIVER_GOOD and not self.dispute and self.believed_epoch > dispute.first.epoch
+        )
         return is_believed and abs(self._miss_s - miss_s) > (1 - tuning.SAME_WAY) * abs(miss_s)
 
     def claim(self, epoch: int) -> Lead | None:

@@ -258,3 +258,11 @@ def test_a_step_during_an_outage_is_not_taken_for_a_wrong_sign():
     run = simulate(parse_site(document), 900, 1, faults)
     assert "moves against the steering" not in told(run)
     assert is_on_time(run)
+
+
+def test_a_receiver_that_has_fallen_silent_outvotes_no_other():
+    document = site_document("a", beside="a")
+    document["receivers"]["gb"] = document["receivers"]["ga"]
+    document["links"].append({"at": "a", "to": "gb", "model": "ticc"})
+    faults = [fault("clock_phase_step", 300, size_s=700 * NS), fault("gnss_outage", 302, target="ga")]
+    assert false_epochs(simulate(parse_site(document), 400, 1, faults)) < 10
