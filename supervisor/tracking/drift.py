@@ -24,8 +24,12 @@ class DriftAllowance:
         self._due += (3 * ruling.drift) ** 2
         self._walk += self._due / ruling.drift_epochs
 
-    def keep_up(self, rate: float, variance: float, journal: Journal) -> None:
+    def keep_up(self, rate: float, variance: float) -> None:
         """The filter, whose frequency has that variance, is falling behind at about that rate."""
+        self._due += max(0.0, (tuning.KEEP_UP * rate) ** 2 - variance)
+
+    def tell(self, journal: Journal) -> None:
+        """Once a day at most."""
         if self._told_epoch is None or (journal.epoch - self._told_epoch) * self._interval_s > DAY_S:
             self._told_epoch = journal.epoch
             journal.note(
@@ -33,7 +37,6 @@ class DriftAllowance:
                 "sensor shows why; following the receivers; check the room's temperature",
                 warning=True,
             )
-        self._due += max(0.0, (tuning.KEEP_UP * rate) ** 2 - variance)
 
     def widen(self, move: Move) -> Move:
         variance, self._due = self._due, 0.0

@@ -246,7 +246,10 @@ class Gnss:
             < (rate := self.standoff.drag.follow(estimator, told, self.sigma_s, self.start_epoch))
             < unseen_rate
         ):
-            self._drift.keep_up(rate, float(estimator.covariance[FREQUENCY, FREQUENCY]), self._journal)
+            self._drift.keep_up(rate, float(estimator.covariance[FREQUENCY, FREQUENCY]))
+            # A young filter is still finding its frequency.
+            if epoch - self.start_epoch > tuning.ADOPT_SAMPLES * self._site.sample_epochs:
+                self._drift.tell(self._journal)
         if self._journal.alarms or self.standoff.drag.is_held:
             self.standoff.report()
         if self._journal.alarms and self.standoff.is_over(epoch, self.sources, proven=self.proven):
