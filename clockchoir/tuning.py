@@ -36,6 +36,7 @@ LEARNING_WINDOWS, LEAST_LEARNING_EPOCHS = 100, 4000  # A limit is learnt over mo
 READY_READINGS = 4  # Two give a frequency, and two more check it.
 AWAITED_EPOCHS = 8  # For a silent neighbour. With the run that shows a step, still less than going stale.
 LINK_STEP_RUN = 8  # Outliers on one side that make a step. At 10 % wild readings, once in 800 years.
+SUSPECT_RUN = 3  # So many widen the bound meanwhile. At 10 % wild readings, in one epoch of 4000.
 LEAST_JUMP = 1.5e-11  # A warm room parts rubidiums by 1e-11; a CSAC's noise hides twice this.
 ROOM_DRIFT = 5e-11  # A warm room parts CSACs by nearly so much. More is a fault, however slowly it comes.
 AGREEMENT_S = 5e-9  # Clocks so close pull harmlessly on each other; cable errors may be as large.

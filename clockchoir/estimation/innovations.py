@@ -70,6 +70,11 @@ class InnovationWatch:
         self.rejected_run = 0
         self._same_side_run = 0
 
+    @property
+    def may_have_stepped(self) -> bool:
+        """The latest readings were refused on one side, though too few yet for a verdict."""
+        return abs(self._same_side_run) >= tuning.SUSPECT_RUN
+
     def judge(self, sigmas: float) -> Finding:
         ratio = self.noise_ratio
         scale = ratio if ratio > 1 else 1.0

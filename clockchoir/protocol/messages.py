@@ -67,6 +67,8 @@ class Edge:
     """How long a record `free_frequency` rests on."""
     noise_ratio: float
     """Scatter of the readings over what the site's figures predict."""
+    refused_s: Seconds = 0.0
+    """How far from this estimate a run of readings puts the link, while they may yet be wild ones."""
 
 
 @with_config(_CHECKED)

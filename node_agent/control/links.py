@@ -95,7 +95,7 @@ class _Link:
         """The neighbour's era that the filter's phase refers to; None before the first reading."""
         self.readings = 0
         self.learnt_s = 0.0
-        self.offset_s = self.first_miss_s = 0.0
+        self.offset_s = self.first_miss_s = self.last_miss_s = 0.0
         self.steers = (0.0, 0.0)
         self.read_epoch = self.jump_epoch = 0
         self.agreeing_epochs = self.jumps = 0
@@ -120,14 +120,17 @@ class _Link:
         assert self.neighbour.newest
         if own_settled == self.neighbour.newest.settled:
             self.has_cycle = True
-        elif abs(self.offset_s) > self.parted_s:
-            self.trust, self.agreeing_epochs = LinkState.UNCONFIRMED, 0
+        else:
+            self._doubt_if_parted()
 
     def review_parting(self, own_settled: bool) -> None:
         """A newcomer that follows another clock may come to rest whole cycles from this link's other end."""
         theirs = self.neighbour.newest
-        is_free = not (own_settled and theirs and theirs.settled)
-        if is_free and self.trust is LINK_GOOD and abs(self.offset_s) > self.parted_s:
+        if not (own_settled and theirs and theirs.settled):
+            self._doubt_if_parted()
+
+    def _doubt_if_parted(self) -> None:
+        if self.trust is LINK_GOOD and abs(self.offset_s) > self.parted_s:
             self.trust, self.agreeing_epochs = LinkState.UNCONFIRMED, 0
 
     def state(self, epoch: int) -> LinkState:
@@ -227,6 +230,7 @@ class Links:
                 link.era,
                 link.learnt_s,
                 link.watch.noise_ratio,
+                clamp(link.last_miss_s, MAX_SECONDS) if link.watch.may_have_stepped else 0.0,
             )
         return edges
 
@@ -344,6 +348,7 @@ class Links:
             verdict = Verdict.DRIFT
         if verdict is Verdict.OUTLIER:
             self._counts["outliers"] += 1
+            link.last_miss_s = innovation_s
             if link.watch.rejected_run == 1:
                 link.first_miss_s = innovation_s
             return False

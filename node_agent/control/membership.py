@@ -76,6 +76,10 @@ def _outweighs(good: Sequence[View], jumped: Sequence[View]) -> bool:
     return jumped_epoch - good_epoch <= tuning.AWAITED_EPOCHS
 
 
+def _just_founded(peers: list[_Peer]) -> list[int]:
+    return [timescale for view, timescale in peers if timescale is not None and not view.theirs.settled]
+
+
 class Membership:
     """Owns a node's role, the mode that goes with it, and the timescale that it keeps."""
 
@@ -284,8 +288,8 @@ class Membership:
             self.leave(NodeMode.HOLDOVER, self._isolation())
         self.role = Role.WAITING
         self._waited_epochs += 1
-        founded = [scale for view, scale in peers if scale is not None and not view.theirs.settled]
-        if self._may_found(peers, founded):
+        if self._may_found(peers):
+            founded = _just_founded(peers)
             self._is_awaited = self._sole_founder == self._journal.source and self._suspended is None
             if self._suspended is not None and not self._is_kept_by_others(epoch, broadcast):
                 founded.append(self._suspended)
@@ -304,9 +308,9 @@ class Membership:
             view.state is not LINK_GOOD,
         )
 
-    def _may_found(self, peers: list[_Peer], founded: list[int]) -> bool:
-        """For a clock that has nobody to follow. Joining the timescales just `founded` counts too."""
-        if self._sole_founder is not None and founded:
+    def _may_found(self, peers: list[_Peer]) -> bool:
+        """For a clock that has nobody to follow. Joining a timescale just founded counts too."""
+        if self._sole_founder is not None and _just_founded(peers):
             self._waited_epochs = 1  # The law would be slow to meet that founder, who will soon lead.
             return False
         if self._sole_founder not in (None, self._journal.source):

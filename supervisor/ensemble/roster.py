@@ -12,7 +12,7 @@ from clockchoir.estimation.noise_model import Figures
 from clockchoir.model import ClockNoise
 from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.messages import STALE_EPOCHS, timescale_of
-from clockchoir.protocol.modes import LINK_GOOD, NodeMode
+from clockchoir.protocol.modes import LINK_GOOD, LinkState, NodeMode
 from clockchoir.site.graph import Graph, components
 from supervisor.ensemble.offsets import OffsetSolver
 from supervisor.ensemble.tracks import Applied, Change, Track
@@ -123,6 +123,14 @@ class Roster:
             and estimate.mode in (NodeMode.TRACKING, NodeMode.FOLLOWING)
         ]
 
+    def unconfirmed_step_s(self) -> float:
+        """The largest that links in use have begun to show, unless quiet ones hold the clocks together."""
+        pairs = [self._pairs[index] for index in self._inside] if self._solver else []
+        steps_s = {(at, to): step_s for at, to in pairs if (step_s := self.tracks[at].coming_step_s(to))}
+        if not steps_s or len(components(self.offsets_s, [p for p in pairs if p not in steps_s])) == 1:
+            return 0.0
+        return max(steps_s.values())
+
     def free_frequencies(self) -> dict[str, float]:
         """Of each clock in `offsets_s` against the mean, had none been steered."""
         assert self._solver
@@ -225,6 +233,14 @@ class Roster:
     def _regroup(self, shape: object, pairs: list[tuple[str, str]], standing: Standing) -> None:
         estimates = {name: e for name in self._timescales if (e := self.tracks[name].estimate)}
         voters = {name for name, estimate in estimates.items() if estimate.depth == 0}
+        # A clock counts its jumped links an epoch after they have left the graph.
+        jumpers = {
+            name
+            for at, estimate in estimates.items()
+            for to, edge in estimate.edges.items()
+            if edge.state is LinkState.JUMPED
+            for name in (at, to)
+        }
 
         def merit(group: list[str]) -> _Merit:
             timescale = self._timescales[group[0]]
@@ -232,7 +248,7 @@ class Roster:
             return _Merit(
                 any(name in standing.witnesses for name in group),
                 standing.loyal and timescale == self.timescale,
-                not (len(group) == 1 and jumps),
+                not (len(group) == 1 and (jumps or group[0] in jumpers)),
                 sum(standing.trust(name) for name in group),
                 -jumps,
                 sum(self.merits[name] for name in group if name in voters),

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from clockchoir import tuning
 from clockchoir.model import clamp
 from clockchoir.protocol.messages import MAX_SECONDS, STALE_EPOCHS, Edge, Estimate, Origin
+from clockchoir.protocol.modes import LinkState
 from clockchoir.protocol.senders import is_twin
 from supervisor.saved import Mark, Thread
 
@@ -94,6 +95,13 @@ class Track:
         assert self.estimate
         drift_s = edge.free_frequency * (epoch - self.estimate.epoch) * self._interval_s
         return edge.free_offset_s + drift_s + other.own_s - self.own_s
+
+    def coming_step_s(self, to: str) -> float:
+        """The size of what the newest estimate says of a link that was good in the present one."""
+        edge = self.newest.edges.get(to) if self.newest else None
+        if not edge:
+            return 0.0
+        return abs(edge.offset_s if edge.state is LinkState.JUMPED else edge.refused_s)
 
     def _joined(self, estimate: Estimate, epoch: int) -> Thread:
         """Carries the steering's total over a restart of the agent, unless the clock broke meanwhile."""

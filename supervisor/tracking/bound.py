@@ -44,6 +44,7 @@ class Bound:
             furthest_s = max(furthest_s, abs(error_s + lead.phase_s) + doubt_s)
         if not roster.is_heard and (seen_s := furthest_claimant_s(gnss, roster)) > furthest_s:
             furthest_s = seen_s + tuning.BOUND_SIGMAS * sigma_s
+        furthest_s += roster.unconfirmed_step_s()
         if self._has_dmtd:
             furthest_s += slipped_s(self._graph, roster)
         self.bound_s = min(UNKNOWN_BOUND_S, furthest_s + self._spread_s() + gnss.unexplained_s() + unseen_s)

@@ -5,6 +5,7 @@ That may be a warm room or a patient spoofer. The receivers are followed, and th
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,12 @@ from clockchoir.model import Array
 from supervisor.leads import Lead
 from supervisor.saved import Coasting
 from supervisor.tracking.estimator import Estimator, Move
+
+
+class _Birth(NamedTuple):
+    epoch: int
+    learnt_epochs: int
+    """For how long the filter had been learning its frequency by then."""
 
 
 class Drag:
@@ -24,9 +31,7 @@ class Drag:
         self.forget()
 
     def forget(self) -> None:
-        self._born_epochs: list[int] = []
-        self._learnt_epochs: list[int] = []
-        """For how long the filter had been learning its frequency when each was born."""
+        self._births: list[_Birth] = []
         self._states: Array = np.zeros((0, self._size))
         self._covariances: Array = np.zeros((0, self._size, self._size))
         self._epoch = 0
@@ -51,35 +56,30 @@ class Drag:
         self._states, self._covariances = self._coasted(estimator)
         self._epoch, self._moves = estimator.epoch, []
         rate = self._compare(estimator, tuning.BOUND_SIGMAS * sigma_s())
-        born_epochs = self._born_epochs
-        if (
-            not born_epochs
-            or estimator.epoch - born_epochs[-1] >= tuning.DRAG_COPY_CHECKS * self._every_epochs
-        ):
-            born_epochs.append(estimator.epoch)
-            self._learnt_epochs.append(estimator.epoch - since_epoch)
+        births = self._births
+        if not births or estimator.epoch - births[-1].epoch >= tuning.DRAG_COPY_CHECKS * self._every_epochs:
+            births.append(_Birth(estimator.epoch, estimator.epoch - since_epoch))
             places = estimator.model.clock_states
             self._states = np.concatenate([self._states, [estimator.state[places]]])
             self._covariances = np.concatenate(
                 [self._covariances, [estimator.covariance[np.ix_(places, places)]]]
             )
-            if len(born_epochs) > tuning.DRAG_COPIES:
-                self._keep([n for n in range(len(born_epochs)) if n != self.is_held])
+            if len(births) > tuning.DRAG_COPIES:
+                self._keep([n for n in range(len(births)) if n != self.is_held])
         return rate
 
     def undo(self, since_epoch: int) -> None:
         """The filter has done without readings that later copies had taken."""
-        kept = [epoch <= since_epoch for epoch in self._born_epochs]
+        kept = [birth.epoch <= since_epoch for birth in self._births]
         self._keep([index for index, is_kept in enumerate(kept) if is_kept or (self.is_held and not index)])
 
     def _keep(self, indices: list[int]) -> None:
-        self._born_epochs = [self._born_epochs[index] for index in indices]
-        self._learnt_epochs = [self._learnt_epochs[index] for index in indices]
+        self._births = [self._births[index] for index in indices]
         self._states, self._covariances = self._states[indices], self._covariances[indices]
 
     def _coasted(self, estimator: Estimator) -> tuple[Array, Array]:
         """The copies' states and covariances at the filter's epoch."""
-        if not self._born_epochs or estimator.epoch <= self._epoch:
+        if not self._births or estimator.epoch <= self._epoch:
             return self._states, self._covariances
         model = estimator.model
         a, q = model.clocks_over(estimator.epoch - self._epoch)
@@ -104,7 +104,8 @@ class Drag:
             self.is_held = False
         sigmas_s = np.sqrt(np.abs(self._covariances[:, 0, 0] - estimator.covariance[0, 0]))
         rates = {
-            index: float(pulls_s[index]) / (self._interval_s * max(1, self._epoch - self._born_epochs[index]))
+            index: float(pulls_s[index])
+            / (self._interval_s * max(1, self._epoch - self._births[index].epoch))
             for index in (pulls_s > tuning.DRAG_SIGMAS * sigmas_s).nonzero()[0].tolist()
         }
         beyond = [index for index, rate in rates.items() if rate > tuning.DRAG_RATE]
@@ -118,22 +119,22 @@ class Drag:
         is_large = any(pulls_s[index] > bound_s for index in recent)
         # The furthest may be too unsure to be held, so the oldest is asked too before it is dropped.
         # Those between are not, as a real receiver can pull one so far for a few minutes.
-        oldest = [0] * (len(pulls_s) == tuning.DRAG_COPIES and 0 in beyond)
-        held = [0] * self.is_held or [
-            n for n in furthest + oldest if pulls_s[n] > bound_s and scores[n] > tuning.GATE_SIGMAS
-        ]
-        self.leads = [self._lead(estimator, n, float(sigmas_s[n])) for n in held[:1] + furthest]
+        asked = furthest + [0] * (len(pulls_s) == tuning.DRAG_COPIES and 0 in beyond)
+        left_behind = [n for n in asked if pulls_s[n] > bound_s and scores[n] > tuning.GATE_SIGMAS]
+        held = [0] if self.is_held else left_behind[:1]
+        self.leads = [self._lead(estimator, n, float(sigmas_s[n])) for n in held + furthest]
         if held and not self.is_held:
-            self._keep(list(range(held[0], len(pulls_s))))
-            self.is_held = True
+            self._hold(held[0])
         return max(rates[index] for index in recent) if is_large else 0.0
+
+    def _hold(self, index: int) -> None:
+        self._keep(list(range(index, len(self._births))))
+        self.is_held = True
 
     def _youth_s(self, estimator: Estimator, index: int) -> float:
         """Real jitter averages down more slowly than white, so a young filter overrates its frequency."""
-        born_epoch, jitter_s = self._born_epochs[index], math.sqrt(estimator.model.r.diagonal().min())
-        return (
-            tuning.YOUTH_JITTERS * jitter_s * (self._epoch - born_epoch) / max(1, self._learnt_epochs[index])
-        )
+        birth, jitter_s = self._births[index], math.sqrt(estimator.model.r.diagonal().min())
+        return tuning.YOUTH_JITTERS * jitter_s * (self._epoch - birth.epoch) / max(1, birth.learnt_epochs)
 
     def _lead(self, estimator: Estimator, index: int, sigma_s: float) -> Lead:
         phase_s, frequency, _ = (self._states[index, :3] - estimator.state[:3]).tolist()
@@ -142,19 +143,21 @@ class Drag:
     def save(self, estimator: Estimator) -> list[Coasting]:
         """Some of the copies, as they predict the filter's epoch."""
         states, covariances = self._coasted(estimator)
-        copies = zip(self._born_epochs, states.tolist(), covariances.tolist(), strict=True)
         saved = [
-            Coasting(*copy, self.is_held and not n, self._learnt_epochs[n]) for n, copy in enumerate(copies)
+            Coasting(
+                epoch, states[n].tolist(), covariances[n].tolist(), self.is_held and not n, learnt_epochs
+            )
+            for n, (epoch, learnt_epochs) in enumerate(self._births)
         ]
         return saved[:: tuning.DRAG_SAVED_EVERY]
 
     def resume(self, copies: list[Coasting], epoch: int, start_epoch: int) -> None:
         shape = [self._size] * (self._size + 2)
         copies = [c for c in copies if [len(c.state), len(c.covariance), *map(len, c.covariance)] == shape]
-        self._born_epochs, self._epoch = [copy.born_epoch for copy in copies], epoch
-        self._learnt_epochs = [
-            copy.born_epoch - start_epoch if copy.learnt_epochs is None else copy.learnt_epochs
-            for copy in copies
+        self._epoch = epoch
+        self._births = [
+            _Birth(c.born_epoch, c.born_epoch - start_epoch if c.learnt_epochs is None else c.learnt_epochs)
+            for c in copies
         ]
         self._states = np.array([copy.state for copy in copies]).reshape(-1, self._size)
         self._covariances = np.array([copy.covariance for copy in copies]).reshape(-1, self._size, self._size)

@@ -205,6 +205,11 @@ class Gnss:
             )
             self._journal.note(text, warning=True)
         self._is_lost = passage.is_lost
+        if self.filter and self._journal.alarms:
+            # Only with a reading to start from, or the clocks' time would be given up for nothing.
+            excluded = self.standoff.review(epoch, self.sources)
+            if excluded and readings_s and self.standoff.give_way(epoch, excluded, proven=self.proven):
+                self.start_over()
         is_fresh = bool(readings_s) and not self.estimator
         if is_fresh:
             self._start(epoch, readings_s)
@@ -231,7 +236,8 @@ class Gnss:
             if ruling.undo_epoch is not None:
                 is_tainted |= source.state is ReceiverState.EXCLUDED
                 self._undo(estimator, index, undo_epoch := ruling.undo_epoch)
-            if ruling.is_plausible:
+            # Giving way to one receiver lets all the others back in.
+            if ruling.is_plausible and source.state is RECEIVER_EXCLUDED:
                 self._give_way(epoch, source)
             if dispute := source.dispute:
                 witnesses = count_witnesses(dispute.believed_epoch)
@@ -248,9 +254,7 @@ class Gnss:
             self._drift.keep_up(passage.parting_rate, float(estimator.covariance[FREQUENCY, FREQUENCY]))
         if self._journal.alarms or self.standoff.drag.is_held:
             self.standoff.report()
-        if self._journal.alarms and self.standoff.is_over(epoch, self.sources, proven=self.proven):
-            self.start_over()
-        elif is_tainted and not self.proven and self._uncalibrated & self.excluded().keys():
+        if is_tainted and not self.proven and self._uncalibrated & self.excluded().keys():
             # Its first miss was no cable's, and the filter has shared that out among all the receivers.
             self.start_over(keeping=[source for source in self.sources if source.state is RECEIVER_EXCLUDED])
         elif believed_s and not self._journal.alarms:

@@ -27,8 +27,8 @@ class Standoff:
     def _lasting(self) -> list[Lead]:
         return self.overruled + self.drag.leads[: self.drag.is_held]
 
-    def is_over(self, epoch: int, sources: Sequence[Source], *, proven: bool) -> bool:
-        """Call once an epoch. True if the receivers are now to be believed."""
+    def review(self, epoch: int, sources: Sequence[Source]) -> list[Source]:
+        """Call once an epoch. Returns the receivers that are heard, if all of them are excluded."""
         heard = [source for source in sources if epoch - source.read_epoch <= tuning.LOST_EPOCHS]
         excluded = [source for source in heard if source.state is RECEIVER_EXCLUDED]
         self._report_tie(heard, excluded)
@@ -37,9 +37,14 @@ class Standoff:
             self.since_epoch = None
         if len(excluded) < len(heard) or not heard:
             self._journal.clear("standoff")
-            return False
+            return []
         if self.since_epoch is None:
             self.since_epoch = epoch
+        return excluded
+
+    def give_way(self, epoch: int, excluded: Sequence[Source], *, proven: bool) -> bool:
+        """True if those receivers are now to be believed. Otherwise the operator is asked."""
+        assert self.since_epoch is not None
         limit_s, names = self._site.tracking.standoff_s, ", ".join(source.name for source in excluded)
         if not proven and not any(source.dispute and is_cleared(source.dispute) for source in excluded):
             self._journal.note(f"believing {names} afresh, as the clocks' time was not proven", warning=True)
@@ -107,12 +112,8 @@ class Standoff:
     def _see_from(self, epoch: int, believed: Sequence[Source]) -> None:
         """The filter moves to those receivers, so each account is now seen from there."""
         interval_s = self._site.interval_s
-        seen = [
-            account.at(epoch, interval_s).less(lead)
-            for source in believed
-            if (lead := source.claim(epoch))
-            for account in self._lasting
-        ]
+        claims = [source.claim(epoch) or Lead(epoch, 0.0) for source in believed]
+        seen = [account.at(epoch, interval_s).less(claim) for claim in claims for account in self._lasting]
         self.overruled = []
         self.drag.forget()
         for lead in sorted(seen, key=lambda lead: -abs(lead.phase_s)):
