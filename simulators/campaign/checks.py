@@ -6,12 +6,13 @@ from clockchoir.protocol.messages import UNKNOWN_BOUND_S
 from clockchoir.protocol.modes import EnsembleMode, NodeMode
 from clockchoir.runtime.state import SAVE_EVERY_EPOCHS
 from clockchoir.site.tables import Site
-from simulators.campaign.timeline import Mask, Timeline, ever_since
+from simulators.campaign.timeline import Mask, Timeline, count_since, ever_since
 from simulators.engines.cores import DOWN
 from simulators.world.run import Run
 
 _CLAIMS = [NodeMode.TRACKING.value, NodeMode.FOLLOWING.value]
 _SAVED_EPOCHS = 120 + SAVE_EVERY_EPOCHS  # A time that has been known for so long was proven, and then saved.
+_SHOWING_EPOCHS = 30  # A clock that has stepped may vote for so long before its links show the break.
 
 
 def is_known(run: Run) -> Mask:
@@ -58,7 +59,8 @@ def is_needlessly_unknown(run: Run, line: Timeline) -> Mask:
     is_carried = np.zeros(epochs, bool)
     moves_s = np.abs(np.diff(run.clocks - run.free, axis=0, prepend=0.0))
     for column, (name, clock) in enumerate(site.clocks.items()):
-        has_voted = ever_since(was_known & (run.clock_modes[:, column] == NodeMode.TRACKING.value))
+        is_voting = was_known & (run.clock_modes[:, column] == NodeMode.TRACKING.value)
+        has_voted = count_since(is_voting, line.has_just_stepped(name, _SHOWING_EPOCHS)[:epochs]) > 0
         is_aligned = moves_s[:, column] > 2 * clock.max_steer * site.interval_s
         is_broken = ever_since(is_aligned | line.is_unlocked(name)[:epochs])
         is_carried |= has_voted & ~is_broken & line.is_up(name)[:epochs]

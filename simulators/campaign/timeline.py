@@ -50,6 +50,12 @@ class Timeline:
     def is_unlocked(self, clock: str, longer_s: float = 0.0) -> Mask:
         return self.hit(clock, "clock_power_cycle", longer_s=self.scenario.warm_up_s(clock) + longer_s)
 
+    def has_just_stepped(self, clock: str, epochs: int) -> Mask:
+        """In phase or frequency, away or back."""
+        steps = [f for f in self.scenario.faults("clock_phase_step", "clock_frequency_step") if f.hits(clock)]
+        since_s = [self.time_s - edge_s for fault in steps for edge_s in (fault.start_s, fault.end_s)]
+        return self.any_of([(s >= 0) & (s < epochs * self.site.interval_s) for s in since_s])
+
     def is_read(self, link: Link) -> Mask:
         """Its counter reads, and the clocks at its ends are locked and their agents up."""
         outages = [f for f in self.scenario.faults("counter_outage") if f.hits_link(link, self.site)]
