@@ -293,11 +293,17 @@ class Membership:
             self._is_awaited = self._sole_founder == self._journal.source and self._suspended is None
             if self._suspended is not None and not self._is_kept_by_others(epoch, broadcast):
                 founded.append(self._suspended)
-            self.join(epoch, min(founded, key=self._rank, default=epoch), Role.FOUNDER)
+            name = epoch if peers or self._is_awaited else self._own_name(epoch)
+            self.join(epoch, min(founded, key=self._rank, default=name), Role.FOUNDER)
             self.cycle.join(None)
             self._resting_offsets_s = {}
             self.machine.go(NodeMode.ACQUIRING, "pulling together with the clocks that are starting")
         return None
+
+    def _own_name(self, epoch: int) -> int:
+        """For a timescale founded alone. Two of one name would pass for one, and neither would give way."""
+        clocks = sorted(self._site.clocks)
+        return epoch + (clocks.index(self._journal.source) - epoch) % len(clocks)
 
     def _preference(self, view: View) -> tuple[bool, bool, int, bool]:
         """Lower is better. Across a DMTD a newcomer may end whole cycles from its leader."""

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tests.benches import DMTD, NS, bench, scattered, simulate, told, warnings
+from tests.benches import DMTD, NS, bench, fault, scattered, simulate, told, warnings
 
 
 @pytest.mark.parametrize(
@@ -98,3 +98,12 @@ def test_nobody_is_told_to_set_align_pps_when_it_is_set(phases_s):
     assert "too far to slew" in text
     assert "align_pps = true" not in text
     assert "reaches each clock's 1PPS input" in text
+
+
+@pytest.mark.parametrize("cause", ["counter_outage", "broker_outage"])
+def test_clocks_that_each_started_alone_meet_without_a_supervisor(cause):
+    site = bench()
+    faults = [fault("supervisor_crash", 0), fault(cause, 0, 200)]
+    run = simulate(site, 600, 1, faults, start="cold", clocks=scattered(site, 1, phase_s=200 * NS))
+    assert set(run.clock_modes[-1]) <= {"tracking", "following"}
+    assert np.ptp(run.clocks[-1]) < 5 * NS
