@@ -75,7 +75,10 @@ class Stretch:
         for name, wander, wander_s, uncertainty_s, usual_s in self._figures:
             wandered_s = abs(state[wander]) - 3 * wander_s
             offset_s = abs(state[wander + 1]) - 2 * uncertainty_s
-            most_s = max(most_s, wandered_s, offset_s, abs(state[wander] + state[wander + 1]) - 2 * usual_s)
+            # Well beyond its figures all of the error counts, and one receiver's own doubt on top.
+            error_s = abs(state[wander] + state[wander + 1])
+            whole_s = min(2 * (error_s - 2 * usual_s), error_s + 2 * usual_s)
+            most_s = max(most_s, wandered_s, offset_s, whole_s)
             if wandered_s > 2 * wander_s:
                 self._journal.alarm(
                     f"wander {name}",

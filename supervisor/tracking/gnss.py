@@ -20,8 +20,9 @@ from supervisor.ensemble.roster import Roster
 from supervisor.leads import Evidence
 from supervisor.saved import Dispute, SavedSupervisor
 from supervisor.tracking import disputes
+from supervisor.tracking.calibration import Calibration
 from supervisor.tracking.drift import DriftAllowance, Stretch
-from supervisor.tracking.estimator import Estimator, Innovation, Move, Shared
+from supervisor.tracking.estimator import Estimator, Move, Shared
 from supervisor.tracking.readings import Readings
 from supervisor.tracking.sources import Ruling, Source
 from supervisor.tracking.standoff import Standoff
@@ -72,7 +73,7 @@ class Gnss:
         self.standoff = Standoff(site, len(self.model.clock_states), journal)
         self.filter: Estimator | None = None
         self._is_lost = False
-        self._uncalibrated: set[str] = set()
+        self._calibration = Calibration(site, self.sources, journal)
         self._drift = DriftAllowance(site.interval_s)
         self.start_epoch = self.agreed_epochs = 0
         self._proving_epochs = site.epochs_in(tuning.PROVEN_S, tuning.PROVEN_EPOCHS)
@@ -175,8 +176,7 @@ class Gnss:
         self.start_over()
 
     def start_over(self, keeping: Sequence[Source] = ()) -> None:
-        self._uncalibrated.clear()
-        self._journal.clear("calibration")
+        self._calibration.forget()
         self.standoff.begin_afresh()
         self._shared, self.filter, self.agreed_epochs = self.shared(), None, 0
         for source in self.sources:
@@ -254,7 +254,7 @@ class Gnss:
             self._drift.keep_up(passage.parting_rate, float(estimator.covariance[FREQUENCY, FREQUENCY]))
         if self._journal.alarms or self.standoff.drag.is_held:
             self.standoff.report()
-        if is_tainted and not self.proven and self._uncalibrated & self.excluded().keys():
+        if is_tainted and not self.proven and self._calibration.is_any_excluded:
             # Its first miss was no cable's, and the filter has shared that out among all the receivers.
             self.start_over(keeping=[source for source in self.sources if source.state is RECEIVER_EXCLUDED])
         elif believed_s and not self._journal.alarms:
@@ -344,11 +344,15 @@ class Gnss:
         good = [source.state is RECEIVER_GOOD for source in self.sources]
         good_count = sum(good)
         for index in order:
-            innovation = estimator.innovation(index, readings_s[index])
-            if not proven and self._is_uncalibrated(index, innovation):
+            source, innovation = self.sources[index], estimator.innovation(index, readings_s[index])
+            is_mended = self._calibration.takes_for_mended(index, estimator)
+            if is_mended:
+                source.start_over()
+                self.standoff.shift(estimator.epoch, innovation.miss_s / len(self.sources))
+            if is_mended or (not proven and self._calibration.takes_for_cable(index, innovation)):
                 estimator.doubt_offset(index, innovation.miss_s**2)
                 innovation = estimator.innovation(index, readings_s[index])
-            rulings[index] = ruling = self.sources[index].judge(
+            rulings[index] = ruling = source.judge(
                 estimator.epoch,
                 innovation,
                 others_good=good_count > good[index],
@@ -360,21 +364,6 @@ class Gnss:
             if is_contested:
                 evidence.append(estimator.evidence(index, innovation, believed=ruling.believed))
         return rulings, evidence
-
-    def _is_uncalibrated(self, index: int, innovation: Innovation) -> bool:
-        """A first reading that is as far out as an antenna cable explains, with no majority against it."""
-        source, innovation_s, variance = self.sources[index], innovation.miss_s, innovation.variance
-        agreeing = sum(other.accepted > 0 for other in self.sources) - len(self._uncalibrated)
-        is_first = not source.accepted and source.state is ReceiverState.SILENT
-        if not (is_first and agreeing == 1 and 3 * math.sqrt(variance) < abs(innovation_s) < tuning.CABLE_S):
-            return False
-        self._uncalibrated.add(source.name)
-        self._journal.alarm(
-            "calibration",
-            f"receiver {source.name} started {-innovation_s * 1e9:+.0f} ns from the others; "
-            "the clocks keep their mean, and bound_s allows for it; measure the cables and set offset_s",
-        )
-        return True
 
     def unexplained_s(self) -> float:
         assert self.filter

@@ -82,6 +82,12 @@ class Standoff:
                 self.overruled += before_steps(source.dispute, claim)
         self._see_from(epoch, believed)
 
+    def shift(self, epoch: int, by_s: float) -> None:
+        """The filter is about to move by so much, and not because it is dragged."""
+        moved = Lead(epoch, by_s)
+        self.overruled = [lead.at(epoch, self._site.interval_s).less(moved) for lead in self._lasting]
+        self.drag.forget()
+
     def end(self) -> None:
         self.since_epoch = None
         self._journal.clear("standoff")

@@ -171,3 +171,18 @@ def test_two_receivers_that_become_plausible_together_leave_the_clocks_account_o
     )
     assert "may by now have strayed" in told(run)
     assert false_epochs(run) == 0
+
+
+@pytest.mark.parametrize("wrong", ["ga", "gc"])
+@pytest.mark.parametrize("size_s", [-230 * NS, 120 * NS])
+@pytest.mark.parametrize("until_s", [60, 130, 400])
+def test_a_receiver_that_started_wrong_is_believed_when_it_steps_to_the_other(wrong, size_s, until_s):
+    run = simulate(bench(), 1100, 1, [fault("gnss_step", 0, until_s, wrong, size_s=size_s)], start="cold")
+    assert false_epochs(run) == 0
+    assert is_on_time(run)
+
+
+def test_a_receiver_with_an_unmeasured_cable_is_not_followed_when_it_steps_elsewhere():
+    step = fault("gnss_step", 400, None, "gc", size_s=200 * NS)
+    run = simulate(bench(), 800, 1, [step], receivers={"gc": {"offset_s": 200 * NS}}, start="cold")
+    assert np.ptp(run.clocks[300:]) < 15 * NS
