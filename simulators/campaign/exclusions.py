@@ -114,6 +114,10 @@ def whole_cycles(line: Timeline) -> Mask:
         kept_s = spell_epochs(~line.is_up(name)).max() * site.interval_s * graph.tolerances.steer_noise
         if _SIGMAS * math.hypot(clock.noise.holdover_sigma_s(alone_s.max()), kept_s) > quarter_s:
             masks.append(is_alone)
+        # Until it has had a neighbour, it runs at the frequency that it started with.
+        is_new = ~ever_since(~is_alone)
+        if abs(line.scenario.clock(name).frequency) * is_new.sum() * site.interval_s > quarter_s:
+            masks.append(is_new)
         # Only the supervisor can tell one of two clocks that have parted to come back.
         unled_s = spell_epochs(~line.is_up("supervisor")).max() * site.interval_s
         unsteered_s = alone_s.max() + unled_s + _REJOIN_EPOCHS * site.interval_s

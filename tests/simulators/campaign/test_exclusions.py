@@ -73,6 +73,12 @@ def test_what_a_ramp_gains_unheard_counts_as_a_step(rate, rules):
     assert not any(mask[:15_000].any() for mask in is_waived.values())
 
 
+@pytest.mark.parametrize(("duration_s", "rules"), [(100, []), (300, ["whole_cycles"])])
+def test_a_clock_may_drift_through_a_dmtd_s_cycle_before_it_first_has_a_neighbour(duration_s, rules):
+    site, late = bench(link=DMTD, clock={"white_fm": 1e-11}), fault("counter_outage", None, 0, duration_s)
+    assert list(waivers(scenario(site, 1500, faults=[late], clocks={"b": {"frequency": 2e-10}}))) == rules
+
+
 def test_the_manual_states_every_rule():
     page = (Path(__file__).parents[3] / "docs/faults.md").read_text("utf-8")
     assert [name for name in RULES if f"`{name}`" not in page] == []
