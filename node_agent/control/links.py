@@ -93,7 +93,8 @@ class _Link:
         self.trust = LinkState.UNCONFIRMED
         self.era: int | None = None
         """The neighbour's era that the filter's phase refers to; None before the first reading."""
-        self.readings = 0
+        self.readings = self.outliers = 0
+        """Taken and refused, since the filter's phase was seeded."""
         self.learnt_s = 0.0
         self.offset_s = self.first_miss_s = self.last_miss_s = 0.0
         self.steers = (0.0, 0.0)
@@ -325,12 +326,15 @@ class Links:
             self._filter.widen(link.index, doubt_s**2, 0.0)
         return is_material
 
+    def _knows_frequency(self, link: _Link) -> bool:
+        return link.learnt_s >= STALE_EPOCHS * self._interval_s
+
     def _seed(self, link: _Link, theirs: Estimate, free_s: float) -> None:
         self._filter.seed_phase(link.index, free_s)
-        if link.learnt_s < STALE_EPOCHS * self._interval_s:
+        if not self._knows_frequency(link):
             link.learnt_s = 0.0
             self._filter.seed_frequency(link.index, 0.0, tuning.UNKNOWN_FREQUENCY**2)
-        link.era, link.readings, link.agreeing_epochs = theirs.era, 0, 0
+        link.era, link.readings, link.outliers, link.agreeing_epochs = theirs.era, 0, 0, 0
         link.cycles, link.has_cycle = None, False
         link.watch.clear()
 
@@ -348,6 +352,15 @@ class Links:
             verdict = Verdict.DRIFT
         if verdict is Verdict.OUTLIER:
             self._counts["outliers"] += 1
+            link.outliers += 1
+            if (
+                link.outliers > 1
+                and link.readings < tuning.READY_READINGS
+                and not self._knows_frequency(link)
+            ):
+                # The first readings have failed both their checks, so the wild one is among them.
+                self._seed(link, theirs, free_s)
+                return True
             link.last_miss_s = innovation_s
             if link.watch.rejected_run == 1:
                 link.first_miss_s = innovation_s

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from clockchoir.site.loading import parse_site
-from tests.benches import DMTD, NS, fault, simulate, site_document, told
+from tests.benches import DMTD, NS, bench, fault, simulate, site_document, told
 from tests.promises import false_epochs, is_on_time
 
 
@@ -58,4 +58,14 @@ def test_a_dmtd_that_has_counted_a_newcomer_s_slew_takes_its_cycle_anew():
     faults = [fault("clock_power_cycle", 300, 20, "a", size_s=810 * NS), fault("agent_crash", 310, 280, "c")]
     run = simulate(parse_site(document), 1100, 1, faults)
     assert "do not add up" not in told(run)
+    assert is_on_time(run)
+
+
+@pytest.mark.parametrize("start_s", [1, 2, 3, 4])
+@pytest.mark.parametrize("size_s", [-23 * NS, 20 * NS])
+def test_a_step_among_a_dmtd_s_first_readings_is_not_taken_for_a_frequency(start_s, size_s):
+    """The prediction would come round to the readings every few epochs, and so seem to be borne out."""
+    step = fault("clock_phase_step", start_s, target="b", size_s=size_s)
+    run = simulate(bench(link=DMTD), 400, 1, [step], start="cold")
+    assert np.ptp(run.clocks, axis=1).max() < 30 * NS
     assert is_on_time(run)
