@@ -54,7 +54,7 @@ def receivers_wrong_alike(line: Timeline) -> Mask:
     for epoch in sorted(needed):
         is_lost[epoch] |= count_since(is_right, is_lost)[epoch] < needed[epoch]
     is_proven = count_since(is_right, is_lost) >= proof_epochs
-    return ever_since(line.has_only_wrong_receivers() & ~is_proven)
+    return ever_since(line.has_only_wrong_receivers() & (~is_proven | _is_runaway_hidden(line)))
 
 
 def unwitnessed(line: Timeline) -> Mask:
@@ -133,6 +133,18 @@ def whole_cycles(line: Timeline) -> Mask:
             if fault.hits(name) and abs(fault.size_s or 0.0) + rate * unsteered_s > quarter_s:
                 masks.append(line.during(fault))
     return ever_since(line.any_of(masks))
+
+
+def _is_runaway_hidden(line: Timeline) -> Mask:
+    """Every clock is off in frequency, and a receiver ramps the same way."""
+    return line.any_of(
+        [
+            line.during(step) & line.during(ramp)
+            for step in line.scenario.faults("clock_frequency_step")
+            for ramp in line.scenario.faults("gnss_ramp")
+            if all(map(step.hits, line.site.clocks)) and (step.size or 0.0) * (ramp.rate or 0.0) > 0
+        ]
+    )
 
 
 def _beginnings(mask: Mask) -> list[int]:

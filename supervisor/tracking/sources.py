@@ -48,7 +48,8 @@ class Source:
         self.believed_epoch = -(2**53)
         self.dispute: Dispute | None = None
         self._refused: deque[Miss] = deque(maxlen=tuning.DISPUTE_READINGS)
-        self._miss_s = 0.0
+        self._miss_s = self._believed_miss_s = 0.0
+        """Smoothed, and of the last reading that was believed."""
         self._agreeing = 0
         self._is_doubted = False
 
@@ -98,7 +99,7 @@ class Source:
 
     def start_over(self) -> None:
         self.state, self.accepted, self.dispute = ReceiverState.SILENT, 0, None
-        self._miss_s = 0.0
+        self._miss_s = self._believed_miss_s = 0.0
         self._refused.clear()
         self.watch.clear()
         self._journal.clear(f"receiver {self.name}")
@@ -140,6 +141,7 @@ class Source:
             self._check_noise()
         if finding is ACCEPTED:
             self._miss_s += (innovation.miss_s - self._miss_s) / tuning.MISS_SMOOTHING_EPOCHS
+            self._believed_miss_s = innovation.miss_s
             return self._accept(_BELIEVED)
         verdict, suspect_epochs, drift_sigmas = finding
         if verdict is not Verdict.DRIFT:
@@ -174,7 +176,11 @@ class Source:
                 middle = disputes.middle(refused)
                 self.dispute = disputes.followed(self.dispute, middle, sigma_s, noise_s, self._interval_s)
         elif len(refused) == refused.maxlen and len({m.miss_s > 0 for m in refused}) == 1:
-            self._open(disputes.middle(refused), self.believed_epoch, is_step=True, proven=proven)
+            first = disputes.middle(refused)
+            # One that crept up to the gate has not stepped, however still it stands afterwards.
+            jitter_s = math.sqrt(2 * self.noise_variance)
+            is_step = abs(first.miss_s - self._believed_miss_s) > tuning.FITS_SIGMAS * jitter_s
+            self._open(first, self.believed_epoch, is_step=is_step, proven=proven)
 
     def _open(self, miss: Miss, believed_epoch: int, *, is_step: bool, proven: bool) -> None:
         noise_s = math.sqrt(self.noise_variance)

@@ -14,6 +14,7 @@ def fault(kind, target=None, start_s=500, duration_s=None, **keys):
 
 
 NO_GNSS = fault("gnss_outage", None, 400, 300)
+RUNAWAY = fault("clock_frequency_step", None, 450, size=1e-9)
 POWER_CUT = fault("clock_power_cycle", None, 400, 10)
 
 
@@ -40,6 +41,9 @@ POWER_CUT = fault("clock_power_cycle", None, 400, 10)
             [fault("gnss_step", start_s=230, size_s=1e-6), fault("clock_phase_step", None, 130, size_s=1e-6)],
             "receivers_wrong_alike",
         ),
+        (LONE, [RUNAWAY, fault("gnss_ramp", rate=1e-9)], "receivers_wrong_alike"),
+        (LONE, [RUNAWAY, fault("gnss_ramp", rate=-1e-9)], None),
+        (RING, [RUNAWAY | {"target": "a"}, fault("gnss_ramp", rate=1e-9)], None),
         (LONE, [fault("clock_phase_step", "a", size_s=1e-6), NO_GNSS], "unwitnessed"),
         (RING, [fault("clock_phase_step", "a", size_s=1e-6), NO_GNSS], None),
         (RING, [fault("clock_frequency_step", "a", size=1e-11), NO_GNSS], "unwitnessed"),

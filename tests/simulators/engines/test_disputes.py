@@ -186,3 +186,9 @@ def test_a_receiver_with_an_unmeasured_cable_is_not_followed_when_it_steps_elsew
     step = fault("gnss_step", 400, None, "gc", size_s=200 * NS)
     run = simulate(bench(), 800, 1, [step], receivers={"gc": {"offset_s": 200 * NS}}, start="cold")
     assert np.ptp(run.clocks[300:]) < 15 * NS
+
+
+@pytest.mark.parametrize("duration_s", range(16, 32, 3))
+@pytest.mark.parametrize("size", [2e-9, -2e-9])
+def test_a_drift_that_stops_just_beyond_the_gate_is_no_step_of_the_receiver(size, duration_s):
+    play("line", 800, fault("clock_frequency_step", 400, duration_s, size=size))
