@@ -160,6 +160,7 @@ class SavedSupervisor(BaseModel):
     carried: Carried | None = None
     disputes: dict[str, Dispute] = {}
     overruled: list[Lead] = []
+    last_words: list[Lead] = []
     believed_epoch: Epoch | None = None
     unseen: Lead | None = None
     """What rooms may have done since, behind sensors that had stopped."""

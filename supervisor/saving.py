@@ -46,6 +46,7 @@ def saved_state(
         carried=continuity.save(),
         disputes={source.name: source.dispute for source in gnss.sources if source.dispute},
         overruled=list(gnss.standoff.overruled),
+        last_words=list(gnss.standoff.last_words),
         coasting=gnss.standoff.drag.save(gnss.filter) if gnss.filter else [],
         believed_epoch=gnss.believed_epoch,
         unseen=bound.blindness.worst,

@@ -60,16 +60,19 @@ def receivers_wrong_alike(line: Timeline) -> Mask:
 def unwitnessed(line: Timeline) -> Mask:
     """A clock steps, no neighbour is heard that can resolve it, and no right receiver has shown it yet."""
     masks, has_receiver = [], line.has_right_receiver()
+    is_running = ~line.hit("supervisor", "supervisor_crash", "host_stall")
     for fault in line.scenario.faults(*_STEPS):
         for name in filter(fault.hits, line.site.clocks):
             can_resolve = fault.target is not None and _neighbours_resolve(line, name, fault)
             has_neighbour = line.has_neighbour(name) if can_resolve else line.never
+            # A step that the clocks' links can show must be seen to, even while the supervisor hears nothing.
+            applies = is_running if fault.target is None else line.is_up("supervisor")
             for edge_s in (fault.start_s, fault.end_s):
                 after = line.time_s >= edge_s
                 is_seen = np.cumsum(after & has_neighbour) >= _WITNESS_EPOCHS
                 is_seen |= np.cumsum(after & has_receiver) >= _showing_epochs(line, fault)
-                masks.append(after & ~is_seen & ~has_neighbour & ~has_receiver)
-    return line.any_of(masks) & line.is_up("supervisor")
+                masks.append(after & ~is_seen & ~has_neighbour & ~has_receiver & applies)
+    return line.any_of(masks)
 
 
 def within_the_drift(line: Timeline) -> Mask:

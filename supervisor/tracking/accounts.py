@@ -9,7 +9,7 @@ from supervisor.tracking.gnss import Gnss
 
 def open_leads(gnss: Gnss) -> list[Lead]:
     """Every account, other than the filter's, that receivers have left standing."""
-    leads = gnss.standoff.overruled + gnss.standoff.drag.leads
+    leads = gnss.standoff.overruled + gnss.standoff.last_words + gnss.standoff.drag.leads
     if not (estimator := gnss.filter):
         return leads
     is_any_excluded = RECEIVER_EXCLUDED in [source.state for source in gnss.sources]

@@ -49,9 +49,9 @@ class Calibration:
         return True
 
     def takes_for_mended(self, index: int, estimator: Estimator) -> bool:
-        """An excluded receiver has stepped to another one, from which the filter had learnt it apart."""
+        """An excluded receiver has come to rest at another one, from which the filter had learnt it apart."""
         source = self._sources[index]
-        if not (source.dispute and source.has_stepped and source.state is RECEIVER_EXCLUDED):
+        if source.state is not RECEIVER_EXCLUDED or not source.dispute or source.dispute.lead.is_moving:
             return False
         offsets_s = estimator.state[[wander + 1 for wander in estimator.model.wanders]]
         for other, rival in enumerate(self._sources):
@@ -61,7 +61,7 @@ class Calibration:
             usual_s = tuning.FITS_SIGMAS * math.hypot(self._sigmas_s[index], self._sigmas_s[other])
             is_believed = rival.state is RECEIVER_GOOD and not rival.dispute
             if is_believed and apart_s < usual_s < learnt_s and apart_s < learnt_s / 2:
-                text = f"believing receiver {source.name}, which has stepped to agree with {rival.name}"
+                text = f"believing receiver {source.name}, which has come to agree with {rival.name}"
                 self._journal.note(text, warning=True)
                 self.forget()
                 return True

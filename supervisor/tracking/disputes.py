@@ -1,11 +1,13 @@
 """A receiver that disagrees with the clocks may be right. This is how far, and what rules that out."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from statistics import linear_regression, pvariance
 
 from clockchoir import tuning
 from supervisor.leads import Lead
 from supervisor.saved import Dispute, Miss
+from supervisor.tracking.estimator import Innovation
 
 
 def middle(misses: Sequence[Miss]) -> Miss:
@@ -76,6 +78,26 @@ def drift_before_steps(dispute: Dispute, interval_s: float) -> Dispute | None:
         lead.epoch, phase_s, (phase_s - first.miss_s) / span_s, lead.sigma_s, 2 * lead.sigma_s / span_s
     )
     return dispute._replace(lead=lead, since_steps_s=(0.0, 0.0))
+
+
+def last_word(undone: Mapping[int, Innovation], noise_s: float, interval_s: float) -> Lead | None:
+    """Where a receiver was leading when it fell silent, if that was clearly away from the clocks."""
+    misses = [Miss(epoch, innovation.miss_s) for epoch, innovation in undone.items()]
+    if len(misses) < tuning.DISPUTE_READINGS:
+        return None
+    end = middle(misses[-tuning.DISPUTE_READINGS :])
+    if abs(end.miss_s) < tuning.FITS_SIGMAS * math.sqrt(undone[end.epoch].variance):
+        return None
+    # A drift may have begun at any time, so the latest span that shows one is the truest.
+    leads = [_fitted(misses[-count:], noise_s, interval_s) for count in tuning.LAST_WORD_READINGS]
+    return next((lead for lead in leads if lead.is_moving), leads[-1])
+
+
+def _fitted(misses: Sequence[Miss], noise_s: float, interval_s: float) -> Lead:
+    last_epoch = misses[-1].epoch
+    times_s = [(miss.epoch - last_epoch) * interval_s for miss in misses]
+    rate, phase_s = linear_regression(times_s, [miss.miss_s for miss in misses])
+    return Lead(last_epoch, phase_s, rate, noise_s, noise_s / math.sqrt(len(misses) * pvariance(times_s)))
 
 
 def shifted(dispute: Dispute, by_s: float) -> Dispute:

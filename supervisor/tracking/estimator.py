@@ -155,8 +155,9 @@ class Estimator:
         self.state, self.covariance = a.dot(self.state), a.dot(self.covariance).dot(a.T) + self.model.q
         self.epoch += 1
 
-    def forget(self, receiver: int, since_epoch: int) -> None:
-        """Call after `predict`."""
+    def forget(self, receiver: int, since_epoch: int) -> dict[int, Innovation]:
+        """Call after `predict`. Returns how far each epoch's undone reading is from the filter without it."""
+        undone = {}
         again: list[_Inputs] = []
         while self._history and (not again or self.epoch > since_epoch):
             self.epoch, self.state, self.covariance, earlier = self._history.pop()
@@ -166,9 +167,13 @@ class Estimator:
             for index, variance in inputs.offset_doubts:
                 self.doubt_offset(index, variance)
             for index, reading_s in inputs.readings_s.items():
+                innovation = self.innovation(index, reading_s)
                 if index != receiver or inputs.move.epoch < since_epoch:
-                    self.absorb(index, reading_s, self.innovation(index, reading_s))
+                    self.absorb(index, reading_s, innovation)
+                else:
+                    undone[inputs.move.epoch] = innovation
             self.predict()
+        return undone
 
     def receiver_error_s(self, receiver: int) -> float:
         wander = self.model.wanders[receiver]

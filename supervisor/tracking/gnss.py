@@ -22,7 +22,7 @@ from supervisor.saved import Dispute, SavedSupervisor
 from supervisor.tracking import disputes
 from supervisor.tracking.calibration import Calibration
 from supervisor.tracking.drift import DriftAllowance, Stretch
-from supervisor.tracking.estimator import Estimator, Move, Shared
+from supervisor.tracking.estimator import Estimator, Innovation, Move, Shared
 from supervisor.tracking.readings import Readings
 from supervisor.tracking.sources import Ruling, Source
 from supervisor.tracking.standoff import Standoff
@@ -161,6 +161,7 @@ class Gnss:
         self.start_epoch, self._is_lost = saved.start_epoch, bool(saved.carried and saved.carried.is_lost)
         self.agreed_epochs = saved.agreed_epochs
         self.standoff.since_epoch, self.standoff.overruled = saved.standoff_epoch, list(saved.overruled)
+        self.standoff.last_words = list(saved.last_words)
         self.standoff.drag.resume(saved.coasting, saved.epoch, saved.start_epoch)
         self.standoff.report()
         for source in self.sources:
@@ -226,7 +227,9 @@ class Gnss:
         )
         estimator.predict()
         believed_s = {index: readings_s[index] for index, ruling in rulings.items() if ruling.believed}
-        self.agreed_epochs += bool(believed_s)
+        if believed_s:
+            self.agreed_epochs += 1
+            self.standoff.last_words = []
 
         is_tainted, was_dragged = False, self.standoff.drag.is_held
         for index, source in enumerate(self.sources):
@@ -235,7 +238,9 @@ class Gnss:
                 self._drift.add(ruling)
             if ruling.undo_epoch is not None:
                 is_tainted |= source.state is ReceiverState.EXCLUDED
-                self._undo(estimator, index, undo_epoch := ruling.undo_epoch)
+                undone = self._undo(estimator, index, undo_epoch := ruling.undo_epoch)
+                if source.state is ReceiverState.SILENT:
+                    self.standoff.hear_last_word(source, undone)
             # Giving way to one receiver lets all the others back in.
             if ruling.is_plausible and source.state is RECEIVER_EXCLUDED:
                 self._give_way(epoch, source)
@@ -262,16 +267,17 @@ class Gnss:
         is_tainted |= self.standoff.drag.is_held and not was_dragged
         return Update(move, believed_s, undo_epoch, evidence, is_tainted, is_fresh)
 
-    def _undo(self, estimator: Estimator, receiver: int, since_epoch: int) -> None:
+    def _undo(self, estimator: Estimator, receiver: int, since_epoch: int) -> dict[int, Innovation]:
         if self.proven:
             # Without the readings that proved it, the filter could judge nothing.
             since_epoch = max(since_epoch, self.start_epoch + self._proving_epochs)
         expected_s = estimator.model.c @ estimator.state
-        estimator.forget(receiver, since_epoch)
+        undone = estimator.forget(receiver, since_epoch)
         self.standoff.drag.undo(since_epoch)
         for source, by_s in zip(self.sources, expected_s - estimator.model.c @ estimator.state, strict=True):
             if source.dispute:
                 source.shift(float(by_s))
+        return undone
 
     def _majority_against(self, dispute: Dispute) -> bool:
         """Clocks that can tell, and that no receiver is dragging, count as one more receiver."""

@@ -1,15 +1,16 @@
 """When every receiver disagrees with the clocks: who gives way, and the doubt that is left."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from clockchoir import tuning
 from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.modes import RECEIVER_EXCLUDED, RECEIVER_GOOD
 from clockchoir.site.tables import Site
 from supervisor.leads import Lead
-from supervisor.tracking.disputes import before_steps, is_cleared, is_open
+from supervisor.tracking.disputes import before_steps, is_cleared, is_open, last_word
 from supervisor.tracking.drag import Drag
+from supervisor.tracking.estimator import Innovation
 from supervisor.tracking.sources import Source
 
 
@@ -21,6 +22,8 @@ class Standoff:
         self.since_epoch: int | None = None
         self.overruled: list[Lead] = []
         """The bound covers them until an operator accepts the receivers, or these come back."""
+        self.last_words: list[Lead] = []
+        """Of receivers that fell silent as they led the filter away. Open until any receiver is believed."""
         self.drag = Drag(site.interval_s, clock_states)
 
     @property
@@ -81,6 +84,11 @@ class Standoff:
             if source.dispute and is_open(source.dispute) and (claim := source.claim(epoch)):
                 self.overruled += before_steps(source.dispute, claim)
         self._see_from(epoch, believed)
+
+    def hear_last_word(self, source: Source, undone: Mapping[int, Innovation]) -> None:
+        """The filter does without those readings, but they may have been right."""
+        if lead := last_word(undone, math.sqrt(source.noise_variance), self._site.interval_s):
+            self.last_words.append(lead)
 
     def shift(self, epoch: int, by_s: float) -> None:
         """The filter is about to move by so much, and not because it is dragged."""

@@ -44,6 +44,8 @@ POWER_CUT = fault("clock_power_cycle", None, 400, 10)
         (LONE, [RUNAWAY, fault("gnss_ramp", rate=1e-9)], "receivers_wrong_alike"),
         (LONE, [RUNAWAY, fault("gnss_ramp", rate=-1e-9)], None),
         (RING, [RUNAWAY | {"target": "a"}, fault("gnss_ramp", rate=1e-9)], None),
+        (RING, [RUNAWAY, fault("broker_outage", "supervisor", 452, 100)], "unwitnessed"),
+        (RING, [RUNAWAY | {"target": "a"}, fault("broker_outage", None, 452, 100)], None),
         (LONE, [fault("clock_phase_step", "a", size_s=1e-6), NO_GNSS], "unwitnessed"),
         (RING, [fault("clock_phase_step", "a", size_s=1e-6), NO_GNSS], None),
         (RING, [fault("clock_frequency_step", "a", size=1e-11), NO_GNSS], "unwitnessed"),

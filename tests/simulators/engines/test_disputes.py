@@ -192,3 +192,34 @@ def test_a_receiver_with_an_unmeasured_cable_is_not_followed_when_it_steps_elsew
 @pytest.mark.parametrize("size", [2e-9, -2e-9])
 def test_a_drift_that_stops_just_beyond_the_gate_is_no_step_of_the_receiver(size, duration_s):
     play("line", 800, fault("clock_frequency_step", 400, duration_s, size=size))
+
+
+@pytest.mark.parametrize("after_s", [150, 300, 600])
+@pytest.mark.parametrize("restart", [[], restart_of_everything(5000)], ids=["running", "restarted"])
+def test_a_drift_stays_in_the_bound_when_the_receiver_that_showed_it_falls_silent(after_s, restart):
+    faults = [
+        fault("clock_frequency_step", 3000, size=2.5e-10),
+        fault("gnss_outage", 3000 + after_s),
+        *restart,
+    ]
+    run = simulate(bench("a", beside="a", interval_s=10), 9000, 1, faults)
+    assert abs(run.clocks[-1, 0]) > 1000 * NS
+    assert false_epochs(run) <= 30
+
+
+def test_a_receiver_s_last_word_is_dropped_once_it_is_believed_again():
+    faults = [fault("gnss_ramp", 3000, 300, rate=1.5e-10), fault("gnss_outage", 3290, 2000)]
+    run = simulate(bench("a", beside="a", interval_s=10), 11_000, 1, faults)
+    assert run.bound_s[520] > 300 * NS
+    assert is_on_time(run)
+
+
+def test_a_receiver_that_was_ramping_when_the_filter_started_is_believed_once_it_is_back():
+    run = simulate(
+        bench(),
+        1500,
+        1,
+        [fault("gnss_step", 0, 500, "gc", size_s=150 * NS), fault("gnss_ramp", 300, 200, "gc", rate=1e-9)],
+        start="cold",
+    )
+    assert is_on_time(run)
