@@ -39,7 +39,7 @@ _STAND_INS = {
     "probation": (Membership, "_probation_s", lambda *_: 0.0),
     "detach_islands": (tuning, "DETACH_EPOCHS", 10**9),
     "check_receivers": (Source, "judge", _believe_receiver),
-    "distrust_last_samples": (Estimator, "forget", lambda *_: None),
+    "distrust_last_samples": (Estimator, "forget", lambda *_: {}),
     "expire_corrections": (Plan, "total_at", lambda plan, _: plan.total),
 }
 
