@@ -108,6 +108,16 @@ class _Link:
         is_returning = self.has_cycle and not (view and view.mine.settled and view.theirs.settled)
         return self.trust is not LINK_GOOD and not is_returning
 
+    @property
+    def has_failed_first_checks(self) -> bool:
+        """Both of them, so the wild reading is among the two that gave its frequency."""
+        return self.outliers > 1 and self.readings < tuning.READY_READINGS
+
+    def refuse(self, miss_s: float) -> None:
+        self.outliers, self.last_miss_s = self.outliers + 1, miss_s
+        if self.watch.rejected_run == 1:
+            self.first_miss_s = miss_s
+
     def lag_doubt_s(self, steers: tuple[float, float], theirs: Estimate) -> float:
         """Call once an epoch, before `steers` is renewed. An earlier release allows for no lag at all."""
         far, near = self.lag_doubts
@@ -352,18 +362,10 @@ class Links:
             verdict = Verdict.DRIFT
         if verdict is Verdict.OUTLIER:
             self._counts["outliers"] += 1
-            link.outliers += 1
-            if (
-                link.outliers > 1
-                and link.readings < tuning.READY_READINGS
-                and not self._knows_frequency(link)
-            ):
-                # The first readings have failed both their checks, so the wild one is among them.
+            link.refuse(innovation_s)
+            if link.has_failed_first_checks and not self._knows_frequency(link):
                 self._seed(link, theirs, free_s)
                 return True
-            link.last_miss_s = innovation_s
-            if link.watch.rejected_run == 1:
-                link.first_miss_s = innovation_s
             return False
         if link.trust is LINK_GOOD:
             self._jump(
