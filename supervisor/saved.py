@@ -112,6 +112,11 @@ class Carried(NamedTuple):
     timescale: Epoch | None
     """That the witnesses kept."""
 
+    @property
+    def is_kept(self) -> bool:
+        """Clocks that had not yet settled cannot say where the mean has gone since."""
+        return not self.is_lost and bool(self.anchors or self.rivals)
+
 
 class SavedLearning(BaseModel):
     model_config = ConfigDict(

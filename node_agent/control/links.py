@@ -166,7 +166,7 @@ class Links:
     ) -> None:
         self._interval_s = graph.site.interval_s
         self._may_rest_apart = graph.sole_founder is not None or any(link.dmtd for link in graph.clock_links)
-        self._journal, self._counts = journal, counts
+        self._neighbours, self._journal, self._counts = neighbours, journal, counts
         self.far_ends = [link.to for link in graph.links_at[name]]
         links = [link for link in graph.links_at[name] if link.to in neighbours]
         self._filter = PhaseFilter(edge_model(graph, name))
@@ -405,7 +405,13 @@ class Links:
             return
         if self._may_rest_apart and not (own_settled or theirs.settled or theirs.clock in fellows):
             return  # Each may yet follow another clock, and so come to rest on another cycle.
-        link.agreeing_epochs = link.agreeing_epochs + 1 if abs(link.offset_s) < link.agreement_s else 0
+        agrees = abs(link.offset_s) < link.agreement_s and not (link.closes_loop and self._is_pulled(link))
+        link.agreeing_epochs = link.agreeing_epochs + 1 if agrees else 0
         forming = not (own_settled or theirs.settled or link.closes_loop)
         if forming or link.agreeing_epochs >= tuning.AGREEMENT_EPOCHS:
             link.trust = LINK_GOOD
+
+    def _is_pulled(self, link: _Link) -> bool:
+        """Other links are still bringing this clock in, so that DMTD may agree while whole cycles out."""
+        views = (neighbour.view for neighbour in self._neighbours.values())
+        return any(view and view.state is LINK_GOOD and abs(view.offset_s) > link.parted_s for view in views)

@@ -268,8 +268,10 @@ class Roster:
         if shape == self._shape and set(group) == self.offsets_s.keys():
             return
         self._shape, self._solver = shape, None
+        # If a wholly different group takes over, being in step with the last one says nothing.
+        is_carried_on = self.settled and not (group and self.offsets_s.keys().isdisjoint(group))
         for name, offset_s in self.offsets_s.items():
-            is_in_step = self.settled and abs(offset_s) < self._graph.tolerances.agreement_s
+            is_in_step = is_carried_on and abs(offset_s) < self._graph.tolerances.agreement_s
             (self._in_step.add if is_in_step else self._in_step.discard)(name)
         if group:
             total = sum(self.merits[name] for name in group if name in voters)

@@ -158,7 +158,7 @@ class Gnss:
             size = size if len(saved.state) == size else self.model.response.start
             self.filter.state[:size] = saved.state[:size]
             self.filter.covariance[:size, :size] = np.array(saved.covariance)[:size, :size]
-        self.start_epoch, self._is_lost = saved.start_epoch, bool(saved.carried and saved.carried.is_lost)
+        self.start_epoch, self._is_lost = saved.start_epoch, bool(saved.carried and not saved.carried.is_kept)
         self.agreed_epochs = saved.agreed_epochs
         self.standoff.since_epoch, self.standoff.overruled = saved.standoff_epoch, list(saved.overruled)
         self.standoff.last_words = list(saved.last_words)
