@@ -88,6 +88,8 @@ class Dispute(NamedTuple):
     outvoted_epochs: int = 0
     since_steps_s: tuple[float, float] = (0.0, 0.0)
     """The least and the most that steps have added to the miss since a time when it may have been right."""
+    step_s: float = 0.0
+    """What its sudden step added to the miss, until it steps again."""
 
 
 class Coasting(NamedTuple):

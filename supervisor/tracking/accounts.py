@@ -1,6 +1,8 @@
 """What the receivers say of the time, beyond what the filter has made of them. The bound must cover it."""
 
 from clockchoir.protocol.modes import RECEIVER_EXCLUDED, RECEIVER_GOOD
+from clockchoir.site.graph import Graph
+from supervisor.ensemble.positions import locate
 from supervisor.ensemble.roster import Roster
 from supervisor.leads import Lead
 from supervisor.tracking import disputes
@@ -24,12 +26,21 @@ def open_leads(gnss: Gnss) -> list[Lead]:
     return leads
 
 
-def furthest_claimant_s(gnss: Gnss, roster: Roster) -> float:
-    """By the receivers that are not excluded. For while no mean can be formed, so that the filter is deaf."""
+def furthest_unheeded_s(graph: Graph, gnss: Gnss, roster: Roster) -> float:
+    """The largest error that receivers show while the filter is deaf to them, unless they are excluded.
+
+    It is deaf while no mean can be formed, or only clocks outside the ensemble read them.
+    """
     assert gnss.filter
+    if not roster.is_heard:
+        readings_s = gnss.readings.of_claimants(roster)
+    elif gnss.believed_epoch < roster.applied.epoch and len(roster.offsets_s) < len(roster.tracks):
+        readings_s = gnss.readings.through_strays(roster, locate(graph, roster), gnss.error.frequency)
+    else:
+        return 0.0
     errors_s = [
         abs(reading_s - gnss.filter.receiver_error_s(index))
-        for index, reading_s in gnss.readings.of_claimants(roster)
+        for index, reading_s in readings_s
         if gnss.sources[index].state is not RECEIVER_EXCLUDED
     ]
     return max(errors_s, default=0.0)

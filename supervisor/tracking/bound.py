@@ -10,7 +10,7 @@ from supervisor.ensemble.positions import locate, parted_s, slipped_s
 from supervisor.ensemble.roster import Roster
 from supervisor.leads import Lead
 from supervisor.saved import SavedSupervisor
-from supervisor.tracking.accounts import furthest_claimant_s
+from supervisor.tracking.accounts import furthest_unheeded_s
 from supervisor.tracking.blindness import Blindness
 from supervisor.tracking.gnss import Gnss
 
@@ -42,7 +42,7 @@ class Bound:
             lead = account.at(epoch + 1, site.interval_s)
             doubt_s = tuning.BOUND_SIGMAS * math.hypot(sigma_s, lead.sigma_s)
             furthest_s = max(furthest_s, abs(error_s + lead.phase_s) + doubt_s)
-        if not roster.is_heard and (seen_s := furthest_claimant_s(gnss, roster)) > furthest_s:
+        if (seen_s := furthest_unheeded_s(self._graph, gnss, roster)) > furthest_s:
             furthest_s = seen_s + tuning.BOUND_SIGMAS * sigma_s
         furthest_s += roster.unconfirmed_step_s()
         if self._has_dmtd:

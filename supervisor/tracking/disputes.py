@@ -24,7 +24,8 @@ def opened(
     room_s = tuning.FASTEST_ROOM * (miss.epoch - believed_epoch) * interval_s
     is_sudden = is_step and abs(miss.miss_s) > room_s
     lead = Lead(*miss, sigma_s=noise_s, frequency_sigma=noise_s / interval_s)
-    return Dispute(believed_epoch, miss, miss, miss, lead, is_sudden, has_past=has_past)
+    step_s = miss.miss_s if is_sudden else 0.0
+    return Dispute(believed_epoch, miss, miss, miss, lead, is_sudden, has_past=has_past, step_s=step_s)
 
 
 def followed(dispute: Dispute, miss: Miss, sigma_s: float, noise_s: float, interval_s: float) -> Dispute:

@@ -146,6 +146,9 @@ class Gnss:
         """The clocks then go back to earlier steers, and all that was learnt since is wrong."""
         if found_epoch != self._miswired_epoch and 0 <= now_epoch - found_epoch <= STALE_EPOCHS:
             self._miswired_epoch = found_epoch
+            if not self.proven:
+                # The wrong sign is what kept it from being proven, and so made those disputes.
+                self.standoff.forget()
             self.start_over()
 
     def resume(self, saved: SavedSupervisor) -> None:
@@ -209,8 +212,10 @@ class Gnss:
         if self.filter and self._journal.alarms:
             # Only with a reading to start from, or the clocks' time would be given up for nothing.
             excluded = self.standoff.review(epoch, self.sources)
-            if excluded and readings_s and self.standoff.give_way(epoch, excluded, proven=self.proven):
-                self.start_over()
+            if excluded and readings_s:
+                is_vouched = self.agreed_epochs >= tuning.BOUND_AFTER_EPOCHS
+                if self.standoff.give_way(epoch, excluded, proven=self.proven, is_vouched=is_vouched):
+                    self.start_over()
         is_fresh = bool(readings_s) and not self.estimator
         if is_fresh:
             self._start(epoch, readings_s)

@@ -1,9 +1,12 @@
 """The receivers' readings, which the agents forward, turned into readings of the ensemble mean."""
 
+from collections.abc import Mapping
+
 from clockchoir import tuning
-from clockchoir.protocol.messages import STALE_EPOCHS
+from clockchoir.protocol.messages import STALE_EPOCHS, Estimate
 from clockchoir.protocol.modes import NodeMode
 from clockchoir.site.tables import Site
+from supervisor.ensemble.positions import Position
 from supervisor.ensemble.roster import Roster
 
 
@@ -37,27 +40,56 @@ class Readings:
 
         `frequency` is the mean's against GNSS.
         """
-        applied, readings_s = roster.applied, {}
-        epoch = applied.epoch
+        readings_s = {}
         for index, name in enumerate(self._names):
             total_s, count = 0.0, 0
             for clock in self._clocks_beside[index]:
-                track = roster.tracks[clock]
-                for estimate in (track.newest, track.estimate):
-                    if estimate and 0 <= (age := epoch + 1 - (dated := estimate.epoch)) <= STALE_EPOCHS:
-                        break
-                else:
+                estimate = _latest(roster, clock)
+                if not estimate or name not in estimate.receivers:
                     continue
-                reading = estimate.receivers.get(name)
-                if not reading or self._used_epochs.get((index, clock), -(2**53)) >= dated:
+                if self._used_epochs.get((index, clock), -(2**53)) >= estimate.epoch:
                     continue
-                self._used_epochs[index, clock] = dated
-                if clock in roster.offsets_s and track.mark and track.mark.era == estimate.era:
-                    # Unsteered, the clock would have fallen behind by the steer that keeps it on frequency.
-                    lag = estimate.hold_steer + applied.total_before - frequency
-                    free_s = reading.free_offset_s + age * self._interval_s * lag
-                    total_s += track.own_s + applied.phase_s - free_s - roster.offsets_s[clock]
+                self._used_epochs[index, clock] = estimate.epoch
+                if clock in roster.offsets_s and _is_marked(roster, estimate):
+                    total_s += self._ahead_s(roster, estimate, name, frequency) - roster.offsets_s[clock]
                     count += 1
             if count:
                 readings_s[index] = total_s / count + self._known_offsets_s[index]
         return readings_s
+
+    def through_strays(
+        self, roster: Roster, positions: Mapping[str, Position], frequency: float
+    ) -> list[tuple[int, float]]:
+        """As `gather`, by the clocks that are outside the ensemble, though a link still places them."""
+        return [
+            (index, self._ahead_s(roster, estimate, name, frequency) - positions[clock].offset_s + offset_s)
+            for index, (name, offset_s) in enumerate(zip(self._names, self._known_offsets_s, strict=True))
+            for clock in self._clocks_beside[index]
+            if clock in positions and clock not in roster.offsets_s
+            if (estimate := _latest(roster, clock)) and name in estimate.receivers
+            if _is_marked(roster, estimate)
+        ]
+
+    def _ahead_s(self, roster: Roster, estimate: Estimate, receiver: str, frequency: float) -> float:
+        """That estimate's clock minus the receiver, brought to the present epoch."""
+        applied = roster.applied
+        age_s = (applied.epoch + 1 - estimate.epoch) * self._interval_s
+        # Unsteered, the clock would have fallen behind by the steer that keeps it on frequency.
+        lag = estimate.hold_steer + applied.total_before - frequency
+        free_s = estimate.receivers[receiver].free_offset_s + age_s * lag
+        return roster.tracks[estimate.clock].own_s + applied.phase_s - free_s
+
+
+def _latest(roster: Roster, clock: str) -> Estimate | None:
+    """That which has the readings of the present epoch, or of one shortly before."""
+    track = roster.tracks[clock]
+    for estimate in (track.newest, track.estimate):
+        if estimate and 0 <= roster.applied.epoch + 1 - estimate.epoch <= STALE_EPOCHS:
+            return estimate
+    return None
+
+
+def _is_marked(roster: Roster, estimate: Estimate) -> bool:
+    """The steering that is known of its clock is counted from the same start."""
+    mark = roster.tracks[estimate.clock].mark
+    return mark is not None and mark.era == estimate.era

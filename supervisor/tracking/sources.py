@@ -73,6 +73,17 @@ class Source:
         sigma_s = math.sqrt(self.noise_variance / (2 * tuning.MISS_SMOOTHING_EPOCHS - 1))
         return max(0.0, abs(self._miss_s) - tuning.TRAILING_SIGMAS * sigma_s)
 
+    @property
+    def hidden_step_s(self) -> float:
+        """A step that it has not taken back, if the clocks may have strayed so as to hide most of it."""
+        step_s = self.dispute.step_s if self.dispute else 0.0
+        may_have_strayed = abs(self._miss_s - step_s) ** 2 < tuning.FITS_SIGMAS**2 * self.filter_variance
+        return step_s if may_have_strayed and self._is_near else 0.0
+
+    @property
+    def _is_near(self) -> bool:
+        return abs(self._miss_s) <= self.worst_s / 2
+
     def contradicts(self, dispute: Dispute) -> bool:
         """It has been believed since, and is not merely slower to go the same way."""
         miss_s = dispute.lead.phase_s
@@ -121,6 +132,7 @@ class Source:
                 self._journal.alarm(f"silent {self.name}", text)
             self.state, self.accepted, self.offset_s = ReceiverState.SILENT, 0, None
             self.watch.clear()
+            self.believed_epoch = min(self.believed_epoch, self.read_epoch - tuning.DISTRUSTED_EPOCHS)
             return Ruling(undo_epoch=self.read_epoch - tuning.DISTRUSTED_EPOCHS)
         return _REFUSED
 
@@ -202,11 +214,16 @@ class Source:
             f"receiver {self.name} is excluded: {why}; check for spoofing, its antenna and its offset_s",
         )
         self.state, self.accepted, self._agreeing = RECEIVER_EXCLUDED, 0, 0
-        self._miss_s, self.worst_s = miss_s, abs(miss_s)
+        self._miss_s, self.worst_s = self.dispute.lead.phase_s if self.dispute else miss_s, abs(miss_s)
 
     def _reconsider(self, innovation_s: float, sigma_s: float, others_good: bool) -> Ruling:
         self._miss_s += (innovation_s - self._miss_s) / tuning.MISS_SMOOTHING_EPOCHS
         self.worst_s = max(self.worst_s, abs(self._miss_s))
+        if (dispute := self.dispute) and 0 < abs(dispute.step_s) < 2 * abs(
+            dispute.lead.phase_s - self._miss_s
+        ):
+            # Only another step takes the latest misses so far from the smoothed one.
+            self.dispute = dispute._replace(step_s=0.0)
         limit_s = tuning.READMIT_SIGMAS * sigma_s
         if others_good:
             # Waiting costs little then, and growing doubt alone must not let a step back in.
@@ -214,7 +231,7 @@ class Source:
         self._agreeing = self._agreeing + 1 if abs(self._miss_s) < limit_s else 0
         if self._agreeing < tuning.READMIT_EPOCHS:
             return _REFUSED
-        if not others_good and abs(self._miss_s) > self.worst_s / 2:
+        if not others_good and (self.hidden_step_s or not self._is_near):
             return Ruling(is_plausible=True)
         self.start_over()
         return _REFUSED

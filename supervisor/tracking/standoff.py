@@ -45,13 +45,16 @@ class Standoff:
             self.since_epoch = epoch
         return excluded
 
-    def give_way(self, epoch: int, excluded: Sequence[Source], *, proven: bool) -> bool:
-        """True if those receivers are now to be believed. Otherwise the operator is asked."""
+    def give_way(self, epoch: int, excluded: Sequence[Source], *, proven: bool, is_vouched: bool) -> bool:
+        """True if those receivers are now to be believed. Otherwise the operator is asked.
+
+        `is_vouched` if the clocks' time, proven or not, has had enough readings to be given a bound.
+        """
         assert self.since_epoch is not None
         limit_s, names = self._site.tracking.standoff_s, ", ".join(source.name for source in excluded)
         if not proven and not any(source.dispute and is_cleared(source.dispute) for source in excluded):
             self._journal.note(f"believing {names} afresh, as the clocks' time was not proven", warning=True)
-            self._see_from(epoch, excluded)
+            (self.overrule if is_vouched else self._see_from)(epoch, excluded)
             return True
         are_met = [any(self._has_stepped_to(source, lead) for source in excluded) for lead in self._lasting]
         if any(are_met):
@@ -81,8 +84,11 @@ class Standoff:
         """These receivers are believed against the clocks."""
         self.overruled += [Lead(epoch, 0.0)]
         for source in believed:
-            if source.dispute and is_open(source.dispute) and (claim := source.claim(epoch)):
-                self.overruled += before_steps(source.dispute, claim)
+            if source.dispute and (claim := source.claim(epoch)):
+                if is_open(source.dispute):
+                    self.overruled += before_steps(source.dispute, claim)
+                if step_s := source.hidden_step_s:
+                    self.overruled += [claim._replace(phase_s=claim.phase_s - step_s)]
         self._see_from(epoch, believed)
 
     def hear_last_word(self, source: Source, undone: Mapping[int, Innovation]) -> None:

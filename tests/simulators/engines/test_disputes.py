@@ -67,9 +67,10 @@ def test_an_operator_can_settle_what_the_evidence_cannot():
     assert engine.supervisor.journal.alarms == {}
 
 
-def test_a_step_that_holdover_has_made_plausible_stays_in_the_bound():
+@pytest.mark.parametrize("seed", [1, pytest.param(9, id="the clocks stray the same way")])
+def test_a_step_that_holdover_has_made_plausible_stays_in_the_bound(seed):
     site = bench(beside="a", interval_s=10)
-    run = simulate(site, 25_000, 1, [fault("gnss_step", 3000, size_s=60 * NS)])
+    run = simulate(site, 25_000, seed, [fault("gnss_step", 3000, size_s=60 * NS)])
     assert any("believing receiver ga" in line for line in warnings(run))
     assert run.clocks[-1] / NS == pytest.approx(60, abs=20)
     assert false_epochs(run) == 0
