@@ -4,7 +4,7 @@ Clocks that start together found a timescale, named by its first epoch, and meet
 clock is a newcomer: it follows one neighbour, which does not move for it, and votes only once its
 frequency is known, for an error in that would be shared out as a lasting kick. A clock that jumps, or was
 cut off, comes back the same way. So does one whose agent stalled, unless no clock kept the timescale
-meanwhile: then those that had it take it up again, and meet at their mean as founders do.
+meanwhile: then those that had it take it up again, and meet at their mean as founders do. The others wait.
 """
 
 from collections.abc import Container, Mapping, Sequence
@@ -29,6 +29,7 @@ from node_agent.control.cycles import CycleDoubt
 from node_agent.control.neighbour import Disagreements, Neighbour, View
 
 _USABLE = (LinkState.GOOD, LinkState.UNCONFIRMED)
+_CLAIMING = (NodeMode.TRACKING, NodeMode.FOLLOWING)
 _IDLE = (NodeMode.WARMING_UP, NodeMode.OUT_OF_SERVICE)
 
 
@@ -80,6 +81,14 @@ def _just_founded(peers: list[_Peer]) -> list[int]:
     return [timescale for view, timescale in peers if timescale is not None and not view.theirs.settled]
 
 
+def _is_taking_up(view: View) -> bool:
+    """It is a founder, of a timescale so old that its time may be known. No stranger may pull at that."""
+    theirs = view.theirs
+    if theirs.timescale is None or theirs.settled:
+        return False
+    return abs(theirs.joined_epoch - theirs.timescale) > tuning.BOUND_AFTER_EPOCHS
+
+
 class Membership:
     """Owns a node's role, the mode that goes with it, and the timescale that it keeps."""
 
@@ -97,6 +106,7 @@ class Membership:
         self.timescale: int | None = None
         self.joined_epoch = self.depth = 0
         self._favoured: int | None = None
+        """The timescale that a supervisor was last known to vouch for."""
         self._suspended: int | None = None
         """The timescale that it kept until its agent stalled, while it may be for this clock to take up."""
         self._disagreements = Disagreements(graph.tolerances.agreement_s, journal)
@@ -138,7 +148,7 @@ class Membership:
         if self.machine.mode in _IDLE:
             self.machine.go(NodeMode.ACQUIRING, "looking for neighbours")
         detached = broadcast.detached if broadcast else {}
-        self._favoured = broadcast.timescale if broadcast else None
+        self._favoured = broadcast.timescale if broadcast else self._favoured
         since = detached.get(self._journal.source)
         if since is not None and self.timescale is not None and since > self.joined_epoch:
             self._journal.note("cut off from the ensemble; it will come back as a newcomer", warning=True)
@@ -203,7 +213,8 @@ class Membership:
                 self._disagreements.review(view, not is_founder, bool(self.company.partners))
             elif timescale is not None and view.state in _USABLE:
                 senior = self._rank(timescale) < self._rank(self.timescale)
-                if view.theirs.settled and (senior or is_founder):
+                is_leader = view.theirs.settled or (senior and is_founder and _is_taking_up(view))
+                if is_leader and (senior or is_founder):
                     self.leave(NodeMode.ACQUIRING, f"joining {view.name}, which keeps the ensemble's time")
                     return
                 if senior and is_founder:
@@ -283,7 +294,10 @@ class Membership:
             and (timescale != self.timescale or view.theirs.depth < self.depth)
         }
         if leaders:
-            return self._follow(epoch, *leaders[min(leaders)])
+            leader, timescale = leaders[min(leaders)]
+            if not broadcast and self._favoured is not None and leader.theirs.mode in _CLAIMING:
+                self._favoured = timescale  # The leader may have heard the supervisor later.
+            return self._follow(epoch, leader, timescale)
         if self.role is Role.FOLLOWER:
             self.leave(NodeMode.HOLDOVER, self._isolation())
         self.role = Role.WAITING
@@ -316,6 +330,9 @@ class Membership:
 
     def _may_found(self, peers: list[_Peer]) -> bool:
         """For a clock that has nobody to follow. Joining a timescale just founded counts too."""
+        if any(_is_taking_up(view) and timescale != self._suspended for view, timescale in peers):
+            self._waited_epochs = 1  # That founder will soon lead.
+            return False
         if self._sole_founder is not None and _just_founded(peers):
             self._waited_epochs = 1  # The law would be slow to meet that founder, who will soon lead.
             return False

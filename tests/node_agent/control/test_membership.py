@@ -14,7 +14,8 @@ from tests.statuses import broadcast, edge, estimate
 START, OLDER, OURS, YOUNGER = 100_000, 10, 20, 30
 """The first epoch of each test, and three timescales from long before it."""
 STARTING = {"mode": NodeMode.ACQUIRING, "timescale": None}
-FOUNDING = {"mode": NodeMode.ACQUIRING, "timescale": START}
+FOUNDING = {"mode": NodeMode.ACQUIRING, "timescale": START, "joined_epoch": START}
+TAKING_UP = FOUNDING | {"timescale": OURS}
 JUMPED = {"link": LinkState.JUMPED, "offset_s": 100 * NS}
 
 
@@ -83,6 +84,23 @@ def test_founders_agree_on_the_oldest_timescale():
     assert node.run(1, heard("b", **FOUNDING)).timescale == START
     a = node.run(1, heard("b", **FOUNDING), heard("c", **FOUNDING | {"timescale": START - 1}))
     assert (a.role, a.timescale) == (Role.FOUNDER, START - 1)
+
+
+@pytest.mark.parametrize("has_founded", [False, True])
+def test_a_clock_that_never_kept_a_timescale_has_no_part_in_taking_it_up_again(has_founded):
+    node = Node()
+    node.run(has_founded, heard("b", **STARTING))
+    assert node.run(300, heard("b", 500 * NS, **TAKING_UP)).role is Role.WAITING
+    assert node.run(1, heard("b", 500 * NS)).role is Role.NEWCOMER
+
+
+@pytest.mark.parametrize(
+    ("says", "mode"), [(NodeMode.TRACKING, "following"), (NodeMode.HOLDOVER, "holdover")]
+)
+def test_without_a_broadcast_only_a_leaders_claim_outdates_the_last_one(says, mode):
+    node = Node()
+    node.run(1, timescale=OLDER)
+    assert node.run(20, heard("b", mode=says)).mode == mode
 
 
 def test_a_founder_is_a_member_once_its_offsets_rest_even_if_not_at_zero():
