@@ -201,6 +201,8 @@ class Estimate(Message):
     """Without it, `steered_s` takes each steer to have acted at once."""
     cycle_in_doubt: bool = False
     """It took its time across a DMTD, or from a clock that did, so its pulse may be whole cycles out."""
+    time_in_dispute: bool = False
+    """Clocks have been found apart since it heard the supervisor, and nothing shows which moved."""
 
     @property
     def settled(self) -> bool:

@@ -175,6 +175,7 @@ class NodeCore:
                 "phase_gain": self._law.settled_phase_gain if settled else None,
                 "lag": self.steering.lag,
                 "cycle_in_doubt": settled and membership.cycle.is_open,
+                "time_in_dispute": membership.vouching.is_disputed,
             }
         )
         self.neighbours.tell(estimate)

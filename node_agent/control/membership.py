@@ -27,9 +27,9 @@ from clockchoir.protocol.modes import (
 from clockchoir.site.graph import Graph
 from node_agent.control.cycles import CycleDoubt
 from node_agent.control.neighbour import Disagreements, Neighbour, View
+from node_agent.control.vouching import Vouching
 
 _USABLE = (LinkState.GOOD, LinkState.UNCONFIRMED)
-_CLAIMING = (NodeMode.TRACKING, NodeMode.FOLLOWING)
 _IDLE = (NodeMode.WARMING_UP, NodeMode.OUT_OF_SERVICE)
 
 
@@ -105,8 +105,8 @@ class Membership:
         self.role, self.company = Role.WAITING, Company()
         self.timescale: int | None = None
         self.joined_epoch = self.depth = 0
-        self._favoured: int | None = None
-        """The timescale that a supervisor was last known to vouch for."""
+        self._in_step_s = 2 * graph.tolerances.agreement_s
+        self.vouching = Vouching(self._in_step_s)
         self._suspended: int | None = None
         """The timescale that it kept until its agent stalled, while it may be for this clock to take up."""
         self._disagreements = Disagreements(graph.tolerances.agreement_s, journal)
@@ -148,7 +148,7 @@ class Membership:
         if self.machine.mode in _IDLE:
             self.machine.go(NodeMode.ACQUIRING, "looking for neighbours")
         detached = broadcast.detached if broadcast else {}
-        self._favoured = broadcast.timescale if broadcast else self._favoured
+        self.vouching.hear(epoch, broadcast)
         since = detached.get(self._journal.source)
         if since is not None and self.timescale is not None and since > self.joined_epoch:
             self._journal.note("cut off from the ensemble; it will come back as a newcomer", warning=True)
@@ -188,7 +188,7 @@ class Membership:
 
     def _rank(self, timescale: int) -> tuple[bool, int]:
         """Lower is better: the one that the supervisor keeps on GNSS, then the oldest."""
-        return timescale != self._favoured, timescale
+        return timescale != self.vouching.timescale, timescale
 
     def _review_cycle(self, peers: list[_Peer]) -> None:
         for name in self.cycle.review(view for view, timescale in peers if timescale == self.timescale):
@@ -201,6 +201,7 @@ class Membership:
         self, epoch: int, peers: list[_Peer], too_far: str | None, broadcast: Broadcast | None
     ) -> None:
         assert self.timescale is not None
+        self.vouching.review(self.timescale, peers)
         is_founder = self.role is _FOUNDER
         good, jumped, fellows = [], [], []
         for view, timescale in peers:
@@ -249,10 +250,10 @@ class Membership:
             self.machine.go(
                 NodeMode.HOLDOVER, "it joined across a DMTD, and no 1PPS link has checked its pulse"
             )
-        elif self._favoured is None or self._favoured == self.timescale:
-            self.machine.go(mode, reason)
+        elif objection := self.vouching.objection(self.timescale):
+            self.machine.go(NodeMode.HOLDOVER, objection)
         else:
-            self.machine.go(NodeMode.HOLDOVER, "it keeps a time that the supervisor does not vouch for")
+            self.machine.go(mode, reason)
 
     def _is_to_blame(self, jumped: list[View]) -> bool:
         """All of its links jumped, and each clock at their other ends has a better account."""
@@ -294,10 +295,7 @@ class Membership:
             and (timescale != self.timescale or view.theirs.depth < self.depth)
         }
         if leaders:
-            leader, timescale = leaders[min(leaders)]
-            if not broadcast and self._favoured is not None and leader.theirs.mode in _CLAIMING:
-                self._favoured = timescale  # The leader may have heard the supervisor later.
-            return self._follow(epoch, leader, timescale)
+            return self._follow(epoch, *leaders[min(leaders)])
         if self.role is Role.FOLLOWER:
             self.leave(NodeMode.HOLDOVER, self._isolation())
         self.role = Role.WAITING
@@ -370,13 +368,14 @@ class Membership:
     def _follow(self, epoch: int, leader: View, timescale: int) -> View | None:
         """Returns the leader for as long as it needs one."""
         self._waited_epochs = 1
+        self.vouching.follow(leader, timescale)
         if self.role is Role.FOLLOWER and (self.timescale != timescale or leader.state is not LINK_GOOD):
             self.leave(NodeMode.ACQUIRING, f"it lost step with {leader.name}")
         if self.role is not Role.FOLLOWER:
             self.role = Role.NEWCOMER
             if self.mode is not NodeMode.EXCLUDED:
                 self.machine.go(NodeMode.ACQUIRING, f"slewing to {leader.name}")
-            close = leader.state is LINK_GOOD and abs(leader.offset_s) < 2 * self._tolerances.agreement_s
+            close = leader.state is LINK_GOOD and abs(leader.offset_s) < self._in_step_s
             self._close_epochs = self._close_epochs + 1 if close else 0
             if self._close_epochs < tuning.AGREEMENT_EPOCHS:
                 return leader

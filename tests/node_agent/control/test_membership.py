@@ -103,6 +103,24 @@ def test_without_a_broadcast_only_a_leaders_claim_outdates_the_last_one(says, mo
     assert node.run(20, heard("b", mode=says)).mode == mode
 
 
+@pytest.mark.parametrize(
+    ("neighbours", "mode"),
+    [
+        pytest.param([heard("b", 500 * NS, **STARTING)], "holdover", id="alone against one that is apart"),
+        pytest.param([heard("b", **JUMPED)], "holdover", id="alone against one that jumped"),
+        pytest.param([heard("b", time_in_dispute=True)], "holdover", id="with one that was"),
+        pytest.param([heard("b", **STARTING)], "tracking", id="alone, and then borne out"),
+        pytest.param([heard("b", **JUMPED), heard("c")], "tracking", id="two against one"),
+    ],
+)
+def test_only_the_supervisor_can_vouch_for_clocks_that_were_found_apart(neighbours, mode):
+    node = Node(member=True)
+    node.run(1, heard("b"), timescale=OURS)
+    node.run(2, *neighbours)
+    assert node.run(5, heard("b")).mode == mode
+    assert node.run(1, heard("b"), timescale=OURS).mode == "tracking"
+
+
 def test_a_founder_is_a_member_once_its_offsets_rest_even_if_not_at_zero():
     node = Node()
     for offset_ns in range(1000, 30, -10):
