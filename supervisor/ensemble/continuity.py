@@ -37,6 +37,8 @@ class Passage:
     is_contested: bool = False
     parting_rate: float = 0.0
     """The fastest at which a new dissenter clearly moves away."""
+    rivals: Sequence[Lead] = ()
+    """Their accounts, unless outvoted."""
 
 
 class Continuity:
@@ -106,8 +108,10 @@ class Continuity:
             self._renew_anchors(positions)
         self.rivals.report(epoch)
         rates = [abs(lead.frequency) for lead in dissenters.values() if lead.is_moving]
-        is_contested = bool(self.rivals.all)
-        return Passage(move, False, list(dissenters), overturned_epoch, is_contested, max(rates, default=0.0))
+        is_contested, rate = bool(self.rivals.all), max(rates, default=0.0)
+        return Passage(
+            move, False, list(dissenters), overturned_epoch, is_contested, rate, self.rivals.open_leads()
+        )
 
     def weigh(self, evidence: Sequence[Evidence]) -> None:
         """Lets the receivers decide between the paper clock and its rivals."""

@@ -14,6 +14,12 @@ def _leans_to(lead: Lead, account: Lead) -> bool:
     return abs(account.phase_s - lead.phase_s) < abs(account.phase_s)
 
 
+def _may_judge(reading: Evidence, rival: Rival) -> bool:
+    """A receiver that disagreed with both sides before they parted will meet either of them by chance."""
+    since_epoch = reading.disputed_epoch
+    return since_epoch is None or since_epoch >= rival.anchor.epoch - tuning.DETACH_EPOCHS
+
+
 class Rivals:
     """Owns the dissenting accounts. The bound covers each one that is not outvoted."""
 
@@ -60,7 +66,7 @@ class Rivals:
         for rival in self.all:
             lead, agrees, score = rival.lead.at(epoch, self._interval_s), False, 0
             taken = rival.taken.at(epoch, self._interval_s)
-            for reading in evidence:
+            for reading in (reading for reading in evidence if _may_judge(reading, rival)):
                 miss_s, sigma_s = reading.miss_s + taken.phase_s, math.hypot(reading.sigma_s, lead.sigma_s)
                 ours, theirs = abs(miss_s) / sigma_s, abs(miss_s - lead.phase_s) / sigma_s
                 agrees |= abs(reading.miss_s) < tuning.FITS_SIGMAS * reading.sigma_s

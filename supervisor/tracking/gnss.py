@@ -208,7 +208,7 @@ class Gnss:
                 "no clock has carried the time without a break; bound_s is unknown until a receiver is read"
             )
             self._journal.note(text, warning=True)
-        self._is_lost = passage.is_lost
+        self._is_lost, self.standoff.rivals = passage.is_lost, passage.rivals
         if self.filter and self._journal.alarms:
             # Only with a reading to start from, or the clocks' time would be given up for nothing.
             excluded = self.standoff.review(epoch, self.sources)
@@ -373,7 +373,8 @@ class Gnss:
             if ruling.believed:
                 estimator.absorb(index, readings_s[index], innovation)
             if is_contested:
-                evidence.append(estimator.evidence(index, innovation, believed=ruling.believed))
+                reading = estimator.evidence(index, innovation, believed=ruling.believed)
+                evidence.append(reading._replace(disputed_epoch=source.disputed_epoch))
         return rulings, evidence
 
     def unexplained_s(self) -> float:

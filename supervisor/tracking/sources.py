@@ -62,6 +62,10 @@ class Source:
         return not self._agreeing and len(self._refused) == self._refused.maxlen
 
     @property
+    def disputed_epoch(self) -> int | None:
+        return self.dispute.first.epoch if self.dispute else None
+
+    @property
     def has_stepped(self) -> bool:
         return self.dispute is not None and self.dispute.is_sudden and self.dispute.is_steady
 

@@ -24,6 +24,8 @@ class Standoff:
         """The bound covers them until an operator accepts the receivers, or these come back."""
         self.last_words: list[Lead] = []
         """Of receivers that fell silent as they led the filter away. Open until any receiver is believed."""
+        self.rivals: Sequence[Lead] = ()
+        """What dissenting clocks say in this epoch. To overrule the clocks is to overrule those too."""
         self.drag = Drag(site.interval_s, clock_states)
 
     @property
@@ -82,7 +84,7 @@ class Standoff:
 
     def overrule(self, epoch: int, believed: Sequence[Source]) -> None:
         """These receivers are believed against the clocks."""
-        self.overruled += [Lead(epoch, 0.0)]
+        self.overruled += [Lead(epoch, 0.0), *self.rivals]
         for source in believed:
             if source.dispute and (claim := source.claim(epoch)):
                 if is_open(source.dispute):
