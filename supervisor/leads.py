@@ -49,5 +49,5 @@ class Evidence(NamedTuple):
     taken_s: float = 0.0
     taken_frequency: float = 0.0
     """These two are how far the filter gave way to it."""
-    disputed_epoch: int | None = None
-    """Since when that receiver has disagreed with the filter."""
+    disputed: Lead | None = None
+    """If that receiver is in dispute, where it put the ensemble when that began."""

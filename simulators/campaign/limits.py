@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from clockchoir import tuning
 from clockchoir.design import Design
 from clockchoir.model import process_covariance
 from clockchoir.site.tables import Site
@@ -63,7 +64,7 @@ def earliest_end_s(scenario: Scenario) -> float:
 def with_deadline(scenario: Scenario) -> Scenario:
     """The same, lasting for as long as its recovery may take."""
     site, end_s = scenario.site, causes_end_s(scenario)
-    moved_s, alignments = 0.0, 0
+    moved_s, alignments, first_slew_end_s = 0.0, 0, 3 * acquiring_epochs(site) * site.interval_s
     for fault in scenario.truth.faults:
         if fault.kind != "outliers" and abs(fault.size_s or 0.0) > site.sync.max_slew_offset_s:
             alignments += 1
@@ -72,10 +73,14 @@ def with_deadline(scenario: Scenario) -> Scenario:
             moved_s += abs(fault.size_s or 0.0) + rate * (min(fault.end_s, end_s) - fault.start_s)
     # A clock that nobody steers runs at its own frequency.
     moved_s += max(abs(c.phase_s) + abs(c.frequency) * end_s for c in map(scenario.clock, site.clocks))
+    # One whose agent stops during the first slew goes on at that rate, and is brought back more gently.
+    stops = [f for f in scenario.faults("agent_crash", "host_stall") if f.start_s < first_slew_end_s]
+    overshot_s = tuning.RETURN_SLOWER * sum(fault.duration_s or 0.0 for fault in stops)
     deadline_s = (
         earliest_end_s(scenario)
         + (0.0 if needs_operator(site) else site.tracking.standoff_s)
         + _SLEW_MARGIN * (moved_s / site.slew_limit + site.period_s)
+        + overshot_s
         + max(0, alignments - 1) * _ALIGN_AGAIN_EPOCHS * site.interval_s
         + max(_PATIENCE_EPOCHS * site.interval_s, _PATIENCE_S)
     )

@@ -14,12 +14,6 @@ def _leans_to(lead: Lead, account: Lead) -> bool:
     return abs(account.phase_s - lead.phase_s) < abs(account.phase_s)
 
 
-def _may_judge(reading: Evidence, rival: Rival) -> bool:
-    """A receiver that disagreed with both sides before they parted will meet either of them by chance."""
-    since_epoch = reading.disputed_epoch
-    return since_epoch is None or since_epoch >= rival.anchor.epoch - tuning.DETACH_EPOCHS
-
-
 class Rivals:
     """Owns the dissenting accounts. The bound covers each one that is not outvoted."""
 
@@ -66,7 +60,7 @@ class Rivals:
         for rival in self.all:
             lead, agrees, score = rival.lead.at(epoch, self._interval_s), False, 0
             taken = rival.taken.at(epoch, self._interval_s)
-            for reading in (reading for reading in evidence if _may_judge(reading, rival)):
+            for reading in (reading for reading in evidence if self._may_judge(reading, rival)):
                 miss_s, sigma_s = reading.miss_s + taken.phase_s, math.hypot(reading.sigma_s, lead.sigma_s)
                 ours, theirs = abs(miss_s) / sigma_s, abs(miss_s - lead.phase_s) / sigma_s
                 agrees |= abs(reading.miss_s) < tuning.FITS_SIGMAS * reading.sigma_s
@@ -85,6 +79,16 @@ class Rivals:
                 kept.append(rival)
         self.all = kept
         return winner
+
+    def _may_judge(self, reading: Evidence, rival: Rival) -> bool:
+        """A receiver that has disagreed with both sides will meet either of them by chance."""
+        if not (first := reading.disputed):
+            return True
+        later_epochs = first.epoch - rival.anchor.epoch
+        if later_epochs <= tuning.DETACH_EPOCHS:
+            # While the clocks were parting, its miss could be any share of their gap.
+            return later_epochs >= -tuning.DETACH_EPOCHS
+        return _leans_to(rival.lead.at(first.epoch, self._interval_s), first)
 
     def side_with(self, lead: Lead) -> list[Rival]:
         """That account is now the one steered by. Returns those who gave it."""

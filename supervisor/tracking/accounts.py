@@ -1,5 +1,6 @@
 """What the receivers say of the time, beyond what the filter has made of them. The bound must cover it."""
 
+from clockchoir import tuning
 from clockchoir.protocol.modes import RECEIVER_EXCLUDED, RECEIVER_GOOD
 from clockchoir.site.graph import Graph
 from supervisor.ensemble.positions import locate
@@ -20,6 +21,13 @@ def open_leads(gnss: Gnss) -> list[Lead]:
             # If it is right, then so is what the filter has put down to its wander and offset.
             lead = dispute.lead._replace(phase_s=dispute.lead.phase_s - estimator.receiver_error_s(index))
             leads += [lead, *disputes.before_steps(dispute, lead)]
+        if dispute:
+            # Its noise alone must not widen a bound that the clocks keep narrow.
+            leads += [
+                Lead(estimator.epoch, account.phase_s)
+                for account in disputes.after_a_step(dispute, dispute.lead)
+                if abs(account.phase_s) > tuning.FITS_SIGMAS * account.sigma_s
+            ]
         if is_any_excluded and source.state is RECEIVER_GOOD:
             # What the filter takes for this receiver's own error, it may have learnt from the excluded one.
             leads.append(Lead(estimator.epoch, -estimator.receiver_error_s(index)))

@@ -43,6 +43,8 @@ def followed(dispute: Dispute, miss: Miss, sigma_s: float, noise_s: float, inter
     step_s = miss.miss_s - dispute.lead.phase_s
     if abs(step_s) > tuning.GATE_SIGMAS * noise_s and is_open(dispute):
         least_s, most_s = min(0.0, least_s + step_s), max(0.0, most_s + step_s)
+    if abs(step_s) > abs(dispute.step_s) / 2:
+        dispute = dispute._replace(step_s=0.0)
     return dispute._replace(
         base=base, next_base=next_base, lead=lead, is_steady=is_steady, since_steps_s=(least_s, most_s)
     )
@@ -65,6 +67,15 @@ def _may_have_drifted(dispute: Dispute, lead: Lead, interval_s: float) -> bool:
 def before_steps(dispute: Dispute, lead: Lead) -> list[Lead]:
     """A receiver that steps while in dispute may have been right until then. `lead` is its present one."""
     return [lead._replace(phase_s=lead.phase_s - by_s) for by_s in set(dispute.since_steps_s) if by_s]
+
+
+def after_a_step(dispute: Dispute, lead: Lead) -> list[Lead]:
+    """What a receiver says after a step may be a second fault, of either side. `lead` is its present one."""
+    if not dispute.step_s or dispute.outvoted_epochs:
+        return []
+    clocks_drifted = lead._replace(phase_s=lead.phase_s - dispute.step_s)
+    receiver_drifted = Lead(lead.epoch, dispute.step_s, sigma_s=lead.sigma_s)
+    return [clocks_drifted, receiver_drifted] if is_open(dispute) else [clocks_drifted]
 
 
 def drift_before_steps(dispute: Dispute, interval_s: float) -> Dispute | None:

@@ -121,24 +121,20 @@ class Drag:
         # Those between are not, as a real receiver can pull one so far for a few minutes.
         asked = furthest + [0] * (len(pulls_s) == tuning.DRAG_COPIES and 0 in beyond)
         left_behind = [n for n in asked if pulls_s[n] > bound_s and scores[n] > tuning.GATE_SIGMAS]
-        held = [0] if self.is_held else [self._onset(n, rates[n], bound_s) for n in left_behind[:1]]
+        held = [0] if self.is_held else left_behind[:1]
         self.leads = [self._lead(estimator, n, float(sigmas_s[n])) for n in held + furthest]
         if held and not self.is_held:
             self._hold(held[0])
         return max(rates[index] for index in recent) if is_large else 0.0
 
-    def _onset(self, index: int, rate: float, bound_s: float) -> int:
-        """The copy from before the drag that this one shows.
-
-        A ramp that began in a gap comes as one miss, which holdover makes plausible. So an older copy counts,
-        however unsure, if the filter left it at over half that rate. It may have overshot, so either way.
-        """
-        phases_s = self._states[: index + 1, 0]
-        per_copy_s = rate * tuning.DRAG_COPY_CHECKS * self._every_epochs * self._interval_s
-        excess_s = np.abs(phases_s - phases_s[index]) - per_copy_s / 2 * np.arange(index, -1, -1)
-        return int(excess_s.argmax()) if excess_s.max() > bound_s / 2 else index
-
     def _hold(self, index: int) -> None:
+        """A ramp that began in a gap comes as one miss, which holdover makes plausible.
+
+        So the way to the copies just before is doubt in this one: either way, as the filter may overshoot.
+        """
+        phases_s = self._states[max(0, index - tuning.HEAD_START_COPIES) : index + 1, 0]
+        head_start_s = np.abs(phases_s - phases_s[-1]).max()
+        self._covariances[index, 0, 0] += (head_start_s / tuning.HEAD_START_SIGMAS) ** 2
         self._keep(list(range(index, len(self._births))))
         self.is_held = True
 

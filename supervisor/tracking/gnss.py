@@ -374,7 +374,7 @@ class Gnss:
                 estimator.absorb(index, readings_s[index], innovation)
             if is_contested:
                 reading = estimator.evidence(index, innovation, believed=ruling.believed)
-                evidence.append(reading._replace(disputed_epoch=source.disputed_epoch))
+                evidence.append(reading._replace(disputed=source.first_claim))
         return rulings, evidence
 
     def unexplained_s(self) -> float:

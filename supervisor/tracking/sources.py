@@ -62,8 +62,8 @@ class Source:
         return not self._agreeing and len(self._refused) == self._refused.maxlen
 
     @property
-    def disputed_epoch(self) -> int | None:
-        return self.dispute.first.epoch if self.dispute else None
+    def first_claim(self) -> Lead | None:
+        return Lead(*self.dispute.first) if self.dispute else None
 
     @property
     def has_stepped(self) -> bool:
@@ -78,15 +78,11 @@ class Source:
         return max(0.0, abs(self._miss_s) - tuning.TRAILING_SIGMAS * sigma_s)
 
     @property
-    def hidden_step_s(self) -> float:
-        """A step that it has not taken back, if the clocks may have strayed so as to hide most of it."""
+    def _has_come_back(self) -> bool:
+        """Not if it never took its step back, and the clocks may have strayed so as to hide that."""
         step_s = self.dispute.step_s if self.dispute else 0.0
-        may_have_strayed = abs(self._miss_s - step_s) ** 2 < tuning.FITS_SIGMAS**2 * self.filter_variance
-        return step_s if may_have_strayed and self._is_near else 0.0
-
-    @property
-    def _is_near(self) -> bool:
-        return abs(self._miss_s) <= self.worst_s / 2
+        may_have_strayed = (self._miss_s - step_s) ** 2 < tuning.FITS_SIGMAS**2 * self.filter_variance
+        return abs(self._miss_s) <= self.worst_s / 2 and not (step_s and may_have_strayed)
 
     def contradicts(self, dispute: Dispute) -> bool:
         """It has been believed since, and is not merely slower to go the same way."""
@@ -223,11 +219,6 @@ class Source:
     def _reconsider(self, innovation_s: float, sigma_s: float, others_good: bool) -> Ruling:
         self._miss_s += (innovation_s - self._miss_s) / tuning.MISS_SMOOTHING_EPOCHS
         self.worst_s = max(self.worst_s, abs(self._miss_s))
-        if (dispute := self.dispute) and 0 < abs(dispute.step_s) < 2 * abs(
-            dispute.lead.phase_s - self._miss_s
-        ):
-            # Only another step takes the latest misses so far from the smoothed one.
-            self.dispute = dispute._replace(step_s=0.0)
         limit_s = tuning.READMIT_SIGMAS * sigma_s
         if others_good:
             # Waiting costs little then, and growing doubt alone must not let a step back in.
@@ -235,7 +226,7 @@ class Source:
         self._agreeing = self._agreeing + 1 if abs(self._miss_s) < limit_s else 0
         if self._agreeing < tuning.READMIT_EPOCHS:
             return _REFUSED
-        if not others_good and (self.hidden_step_s or not self._is_near):
+        if not others_good and not self._has_come_back:
             return Ruling(is_plausible=True)
         self.start_over()
         return _REFUSED

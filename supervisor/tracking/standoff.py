@@ -8,7 +8,7 @@ from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.modes import RECEIVER_EXCLUDED, RECEIVER_GOOD
 from clockchoir.site.tables import Site
 from supervisor.leads import Lead
-from supervisor.tracking.disputes import before_steps, is_cleared, is_open, last_word
+from supervisor.tracking.disputes import after_a_step, before_steps, is_cleared, is_open, last_word
 from supervisor.tracking.drag import Drag
 from supervisor.tracking.estimator import Innovation
 from supervisor.tracking.sources import Source
@@ -89,8 +89,7 @@ class Standoff:
             if source.dispute and (claim := source.claim(epoch)):
                 if is_open(source.dispute):
                     self.overruled += before_steps(source.dispute, claim)
-                if step_s := source.hidden_step_s:
-                    self.overruled += [claim._replace(phase_s=claim.phase_s - step_s)]
+                self.overruled += after_a_step(source.dispute, claim)
         self._see_from(epoch, believed)
 
     def hear_last_word(self, source: Source, undone: Mapping[int, Innovation]) -> None:
