@@ -100,7 +100,8 @@ class Drag:
 
     def _compare(self, estimator: Estimator, bound_s: float) -> float:
         pulls_s = np.abs(self._states[:, 0] - estimator.state[0])
-        if self.is_held and pulls_s[0] < bound_s / 2:
+        # The doubt that holdover adds covers it only until the next reading.
+        if self.is_held and estimator.has_read and pulls_s[0] < bound_s / 2:
             self.is_held = False
         sigmas_s = np.sqrt(np.abs(self._covariances[:, 0, 0] - estimator.covariance[0, 0]))
         rates = {

@@ -103,6 +103,11 @@ class Estimator:
         self._history: deque[_Checkpoint] = deque(maxlen=tuning.CHECKPOINTS)
         self._inputs = _Inputs(Move(epoch))
 
+    @property
+    def has_read(self) -> bool:
+        """It took a reading in the latest epoch."""
+        return bool(self._inputs.readings_s)
+
     def begin(self, move: Move) -> None:
         if not self._history or len(self._history[-1].since) >= tuning.CHECKPOINT_EPOCHS:
             self.covariance = (self.covariance + self.covariance.T) / 2
