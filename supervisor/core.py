@@ -73,7 +73,7 @@ class SupervisorCore:
         )
         if update.is_fresh or not gnss.filter:
             continuity.start_over(epoch)
-        continuity.weigh(update.evidence)
+        continuity.weigh(update.evidence, is_any_believed=bool(update.readings_s))
         self._learn(turn, passage, update)
         self.bound.update(epoch, self._open_leads())
 
@@ -108,7 +108,7 @@ class SupervisorCore:
                 self.planner.quicken(self.pacer.pace(figures))
 
     def _open_leads(self) -> list[Lead]:
-        return self.continuity.rivals.open_leads() + open_leads(self.gnss)
+        return self.continuity.open_leads() + open_leads(self.gnss)
 
     def _broadcast(self, epoch: int) -> Broadcast:
         plan, timescale = self.planner.plan, self.continuity.timescale

@@ -113,6 +113,8 @@ class Carried(NamedTuple):
     is_lost: bool
     timescale: Epoch | None
     """That the witnesses kept."""
+    checked_anchors: dict[str, Anchor] = {}
+    """From when a receiver was last believed."""
 
     @property
     def is_kept(self) -> bool:

@@ -14,6 +14,7 @@ from clockchoir import tuning
 from clockchoir.model import DAY_S
 from clockchoir.protocol.journal import Journal
 from clockchoir.site.graph import Graph
+from supervisor.ensemble.parting import Parting
 from supervisor.ensemble.positions import Position, locate
 from supervisor.ensemble.rivals import Rivals
 from supervisor.ensemble.roster import Roster, Turn
@@ -52,6 +53,7 @@ class Continuity:
         """The mean's lead over the paper clock, less the supervisor's corrections."""
         self.anchors: dict[str, Anchor] = {}
         self.rivals = Rivals(self._interval_s, journal)
+        self._parting = Parting(self._witnesses)
         self._weights: Mapping[str, float] = {}
         """Of the voters when the anchors were last renewed."""
         self._timescale: int | None = None
@@ -70,9 +72,14 @@ class Continuity:
         """The receivers have set the time afresh, so nothing from before bears on it."""
         self.anchors.clear()
         self.rivals.all.clear()
+        self._parting.note_check()
         self.rivals.report(epoch)
         self._paper = Lead(epoch, 0.0)
         self._is_lost, self._bridged, self.overturned_epoch = False, None, None
+
+    def open_leads(self) -> list[Lead]:
+        """Every account, other than the paper clock's, that the clocks have left standing."""
+        return self.rivals.open_leads() + self._parting.leads
 
     def count_witnesses(self, since_epoch: int) -> int:
         """Clocks that keep the time together now, and have each carried it since then."""
@@ -109,12 +116,12 @@ class Continuity:
         self.rivals.report(epoch)
         rates = [abs(lead.frequency) for lead in dissenters.values() if lead.is_moving]
         is_contested, rate = bool(self.rivals.all), max(rates, default=0.0)
-        return Passage(
-            move, False, list(dissenters), overturned_epoch, is_contested, rate, self.rivals.open_leads()
-        )
+        return Passage(move, False, list(dissenters), overturned_epoch, is_contested, rate, self.open_leads())
 
-    def weigh(self, evidence: Sequence[Evidence]) -> None:
+    def weigh(self, evidence: Sequence[Evidence], *, is_any_believed: bool) -> None:
         """Lets the receivers decide between the paper clock and its rivals."""
+        if is_any_believed:
+            self._parting.note_check()
         if self.rivals.all and evidence and self.overturned_epoch is None:
             if winner := self.rivals.weigh(self._paper.epoch, evidence):
                 self._side_with(winner, "the receivers show")
@@ -225,7 +232,7 @@ class Continuity:
                 lead = self._witnesses.account(rival.clock, rival.anchor, positions[rival.clock], self._paper)
                 rivals.all[index] = rival._replace(lead=lead)
         supporters = {name: (self.anchors[name], lead) for name, lead in accounts.items()}
-        if winner := rivals.vote(epoch, supporters):
+        if winner := rivals.vote(epoch, supporters, self._roster.noises):
             self._side_with(winner, "the other clocks show")
         return dissenters
 
@@ -242,6 +249,7 @@ class Continuity:
             self.anchors = right
         else:
             self.anchors = {name: self._witnesses.shifted(a, lead) for name, a in self.anchors.items()}
+        self._parting.note_check()
         self.overturned_epoch = winner.anchor.epoch
 
     def _renew_anchors(self, positions: Mapping[str, Position]) -> None:
@@ -251,6 +259,8 @@ class Continuity:
             if is_due or name not in anchors:
                 first_epoch = anchors[name].first_epoch if name in anchors else paper.epoch
                 anchors[name] = self._witnesses.anchor(name, positions[name], paper, first_epoch)
+        if is_due:
+            self._parting.review(anchors, self.rivals.open_clocks(), positions, paper)
         self._weights, self._timescale, self._bridged = self._roster.weights, self._roster.timescale, None
 
     def save(self) -> Carried:
@@ -261,6 +271,7 @@ class Continuity:
             list(self.rivals.all),
             self._is_lost,
             self._timescale,
+            dict(self._parting.anchors),
         )
 
     def resume(self, saved: SavedSupervisor) -> None:
@@ -281,4 +292,5 @@ class Continuity:
         self._timescale = carried.timescale
         self._weights = {name: weight for name, weight in carried.weights.items() if name in tracks}
         self.anchors = {name: anchor for name, anchor in carried.anchors.items() if name in tracks}
+        self._parting.anchors = {n: anchor for n, anchor in carried.checked_anchors.items() if n in tracks}
         self.rivals.all = [rival for rival in carried.rivals if rival.clock in tracks]

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 from clockchoir import tuning
+from clockchoir.model import ClockNoise
 from clockchoir.protocol.journal import Journal
 from supervisor.leads import Evidence, Lead
 from supervisor.saved import Anchor, Rival
@@ -12,6 +13,12 @@ from supervisor.saved import Anchor, Rival
 def _leans_to(lead: Lead, account: Lead) -> bool:
     """The account is nearer to that lead than to the time that is steered by."""
     return abs(account.phase_s - lead.phase_s) < abs(account.phase_s)
+
+
+def _has_had_time(witness: ClockNoise, rival: ClockNoise, lead: Lead, age_s: float) -> bool:
+    """A noisier clock than the rival is slower to show a drift, and until then merely goes along with it."""
+    excess_variance = max(0.0, witness.white_fm**2 - rival.white_fm**2) * age_s
+    return lead.phase_s**2 >= tuning.SHOWN_DRIFT_SIGMAS**2 * excess_variance
 
 
 class Rivals:
@@ -24,12 +31,17 @@ class Rivals:
     def open_leads(self) -> list[Lead]:
         return [rival.lead for rival in self.all if not rival.outvoted_epochs]
 
+    def open_clocks(self) -> set[str]:
+        return {rival.clock for rival in self.all if not rival.outvoted_epochs}
+
     def add(self, clock: str, anchor: Anchor, lead: Lead) -> None:
         self.all.append(Rival(clock, anchor, lead, Lead(lead.epoch, 0.0)))
         if len(self.all) > tuning.MOST_ACCOUNTS:
             self.all.remove(min(self.all, key=lambda r: (not r.outvoted_epochs, abs(r.lead.phase_s))))
 
-    def vote(self, epoch: int, supporters: Mapping[str, tuple[Anchor, Lead]]) -> Rival | None:
+    def vote(
+        self, epoch: int, supporters: Mapping[str, tuple[Anchor, Lead]], noises: Mapping[str, ClockNoise]
+    ) -> Rival | None:
         """Lets the witnesses decide. Returns a rival that has won.
 
         A side wins with more clear voices than the other has, counting those that only lean its way.
@@ -38,8 +50,15 @@ class Rivals:
         kept, winner = [], None
         for rival, lead in zip(self.all, leads, strict=True):
             # A clock that took its time from the others since then adds nothing to their word.
-            accounts = [a for anchor, a in supporters.values() if anchor.first_epoch <= rival.anchor.epoch]
-            against = [not lead.less(account).is_noise for account in accounts]
+            voices = {
+                n: a for n, (anchor, a) in supporters.items() if anchor.first_epoch <= rival.anchor.epoch
+            }
+            accounts, age_s = voices.values(), (epoch - rival.anchor.epoch) * self._interval_s
+            against = [
+                not lead.less(account).is_noise
+                and _has_had_time(noises[name], noises[rival.clock], lead, age_s)
+                for name, account in voices.items()
+            ]
             leaning_against = sum(
                 is_clear or not _leans_to(lead, a) for is_clear, a in zip(against, accounts, strict=True)
             )
