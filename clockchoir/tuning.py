@@ -106,7 +106,7 @@ LINK_NOISE_RAISED, LINK_NOISE_CLEARED = 1.6, 1.2  # Times the stated noise; the 
 # Witnesses
 
 SHOWN_DRIFT_SIGMAS = 20.0  # Of a clock's own wander. Its link's filter takes up a drift until about then.
-PARTED_SIGMAS = 3.0  # Of one clock's own holdover. It only widens the bound, so less than a gate will do.
+PARTED_SIGMAS = 2.0  # Of one clock's own holdover. It only widens the bound, so less than a gate will do.
 ANCHOR_EPOCHS = 8  # A clock hardly strays in so long, and finding every frequency each epoch is slow.
 DISSENT_SIGMAS = 5.0  # Two honest accounts differ by more once in two million.
 UNHEARD_STEER_EPOCHS = 20  # 1σ of how long an agent steered on unheard, between its last save and its end.

@@ -45,6 +45,8 @@ def followed(dispute: Dispute, miss: Miss, sigma_s: float, noise_s: float, inter
         least_s, most_s = min(0.0, least_s + step_s), max(0.0, most_s + step_s)
     if abs(step_s) > abs(dispute.step_s) / 2:
         dispute = dispute._replace(step_s=0.0)
+    # After a second step, only the clocks' drift can bring the miss back to what it was at first.
+    is_steady &= bool(dispute.step_s)
     return dispute._replace(
         base=base, next_base=next_base, lead=lead, is_steady=is_steady, since_steps_s=(least_s, most_s)
     )
