@@ -86,6 +86,11 @@ class SupervisorCore:
             planner.run_free(epoch + 1, roster.weights if roster.settled else {}, turn.changes)
         return self._broadcast(epoch + 1)
 
+    def wait(self, epoch: int) -> None:
+        """For an epoch before it has reached the broker. A bound from the saved state must go on growing."""
+        if self.gnss.filter:
+            self.step(epoch)
+
     def _learn(self, turn: Turn, passage: Passage, update: Update) -> None:
         roster = self.roster
         is_unbroken = roster.is_heard and roster.settled and not (turn.is_regrouped or update.is_fresh)

@@ -72,6 +72,8 @@ class SupervisorService(Service[SavedSupervisor]):
         self._connected_epochs += self.broker.connected.is_set()
         self.journal.epoch = epoch
         is_listening = self._connected_epochs <= _LISTEN_EPOCHS
+        if is_listening and not self.broker.connected.is_set():
+            self._core.wait(epoch)
         self._broadcast = broadcast = None if is_listening else self._core.step(epoch)
         if broadcast:
             self.publish(self.topics.broadcast, broadcast, retain=True)

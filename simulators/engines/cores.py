@@ -288,6 +288,8 @@ class CoresEngine:
         if self._listened_epochs <= LISTEN_EPOCHS:
             self._listened_epochs += self._network.is_connected("supervisor")
             core.journal.epoch = self.epoch
+            if not self._network.is_connected("supervisor"):
+                core.wait(self.epoch)
         if self._listened_epochs > LISTEN_EPOCHS and (broadcast := core.step(self.epoch)):
             self._retained = broadcast
             self._network.send("supervisor", self.stations, broadcast)
