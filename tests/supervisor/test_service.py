@@ -2,14 +2,16 @@
 
 import asyncio
 import time
+from unittest.mock import AsyncMock
 
 import pytest
 
+from simulators.engines.cores import CoresEngine
 from simulators.rig.broker import free_port
 from supervisor.monitoring.history import History
 from supervisor.monitoring.server import WebServer
 from supervisor.service import SupervisorService
-from tests.benches import bench
+from tests.benches import bench, scenario
 from tests.integration.conftest import eventually
 
 
@@ -45,3 +47,16 @@ async def test_a_fault_in_monitoring_is_an_alarm_until_a_retry_works(
     running.cancel()
     await asyncio.gather(running, return_exceptions=True)
     assert caplog.text.count("Traceback") == 1
+
+
+async def test_a_saved_bound_grows_while_the_broker_cannot_be_reached(tmp_path, monkeypatch):
+    site = bench(mqtt={"url": f"mqtt://127.0.0.1:{free_port()}"})
+    engine = CoresEngine(scenario(site, 300))
+    engine.run()
+    service = SupervisorService(site, tmp_path)
+    monkeypatch.setattr(service, "wait_until", AsyncMock())
+    service.start_core(300, 1, engine.supervisor.save())
+    resumed_s = service.status().bound_s
+    for epoch in range(300, 2300):
+        await service.run_epoch(epoch)
+    assert 2 * resumed_s < service.status().bound_s < 1e-6
