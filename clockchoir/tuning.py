@@ -129,12 +129,7 @@ PROVEN_EPOCHS = 120  # Of agreement, after which the filter knows enough to judg
 PROVEN_S = 1.2 * QUALIFY_S  # At a short interval too, a receiver qualifies first.
 LOST_EPOCHS = 30  # Longer than a restart of the agent that reads it.
 DISTRUSTED_EPOCHS = 60  # A receiver often goes wrong shortly before it goes quiet.
-LAST_WORD_READINGS = (
-    8,
-    15,
-    30,
-    60,
-)  # Spans within those, so that one of them fits any drift that began there.
+LAST_WORD_READINGS = (8, 15, 30, 60)  # Spans within those, so that one fits any drift that began there.
 READMIT_EPOCHS, READMIT_SIGMAS = 120, 3.0  # Stricter than exclusion, so that it cannot flap.
 MISS_SMOOTHING_EPOCHS = 16  # Takes the jitter out of a receiver's miss.
 TRAILING_SIGMAS = 2.0  # Of that smoothed miss. Only the excess widens the bound, so noise adds little.

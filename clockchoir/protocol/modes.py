@@ -59,6 +59,9 @@ LINK_GOOD, LINK_SILENT = LinkState.GOOD, LinkState.SILENT
 NODE_WARMING_UP, NODE_ACQUIRING, NODE_TRACKING = NodeMode.WARMING_UP, NodeMode.ACQUIRING, NodeMode.TRACKING
 RECEIVER_GOOD, RECEIVER_EXCLUDED = ReceiverState.GOOD, ReceiverState.EXCLUDED
 
+NODE_CLAIMING = (NodeMode.TRACKING, NodeMode.FOLLOWING)
+"""In these a clock claims the ensemble's time, so the bound must cover it."""
+
 _N, _E = NodeMode, EnsembleMode
 _SETBACKS = {_N.WARMING_UP, _N.EXCLUDED, _N.OUT_OF_SERVICE}
 NODE_TRANSITIONS: Mapping[NodeMode, set[NodeMode]] = {

@@ -1,4 +1,4 @@
-"""The links that a node reads to other clocks: their filter, and whether each can be believed.
+"""The links that a node reads to other clocks: their filter, and the verdict on each reading.
 
 The filter sees each link as if neither clock were steered. That needs the neighbour's steering total for
 the epoch of the reading, so readings wait here for a late message.
@@ -12,8 +12,7 @@ from typing import NamedTuple
 
 from clockchoir import tuning
 from clockchoir.estimation.filters import PhaseFilter, edge_model
-from clockchoir.estimation.innovations import ACCEPTED, InnovationWatch, Verdict
-from clockchoir.estimation.lag_doubt import LagDoubt
+from clockchoir.estimation.innovations import ACCEPTED, Verdict
 from clockchoir.estimation.thermal import may_be_warming
 from clockchoir.model import clamp
 from clockchoir.protocol.journal import Journal
@@ -26,19 +25,9 @@ from clockchoir.protocol.messages import (
 )
 from clockchoir.protocol.modes import LINK_GOOD, LINK_SILENT, NODE_WARMING_UP, LinkState
 from clockchoir.site.graph import Graph
-from clockchoir.site.links import Link
-from clockchoir.site.tolerances import stray_s
-from node_agent.control.miswiring import SignCheck
+from node_agent.control.link_trust import Cycles, LinkTrust
 from node_agent.control.neighbour import Neighbour
 from node_agent.control.steering import Steered
-
-
-class Cycles(NamedTuple):
-    """A DMTD's whole cycles, as counted through all its readings. Only counts of one run compare."""
-
-    run: int
-    turns: int
-    """To add to the reading."""
 
 
 class Reading(NamedTuple):
@@ -54,103 +43,6 @@ class _Waiting:
     epoch: int
     readings: Mapping[str, Reading]
     own: Steered
-
-
-class _Link:
-    """Owns the trust in one link."""
-
-    def __init__(self, index: int, link: Link, neighbour: Neighbour, graph: Graph, noise_s: float) -> None:
-        self.index, self.neighbour = index, neighbour
-        self.label, self.cycle_s = link.label, link.cycle_s
-        self.closes_loop = (link.at, link.to) in graph.loop_closers
-        self.is_real = any(graph.site.clocks[name].model for name in (link.at, link.to))
-        self.agreement_s = max(graph.tolerances.agreement_s, tuning.AGREEMENT_S + 5 * noise_s)
-        if self.closes_loop and link.cycle_s:
-            # Every offset is within half a cycle, so that alone shows nothing.
-            self.agreement_s = min(self.agreement_s, tuning.FOLLOWED_CYCLE * link.cycle_s)
-        self.parted_s = max(self.agreement_s, tuning.FOLLOWED_CYCLE * (link.cycle_s or 0.0))
-        self.between_readings_s = link.between_readings_s
-        self.cycles: Cycles | None = None
-        """The reader's latest run, and the turns by which the filter's phase differs from its count."""
-        self.has_cycle = False
-        """It has been in use, so its cycle is that of the clocks' pulses and not just the nearest."""
-        # An error in frequency of one stray per epoch moves the innovations by a sigma, whatever the counter.
-        site = graph.site
-        strays_s = (stray_s(site.clocks[name], site.interval_s) for name in (link.at, link.to))
-        self.stray_s = math.hypot(*strays_s)
-        per_sigma = self.stray_s / site.interval_s
-        lags_s = [site.clocks[name].response_s for name in (link.to, link.at)]
-        self.lag_doubts = [LagDoubt(lag_s, site.interval_s) for lag_s in lags_s if any(lags_s)]
-        self.watch = InnovationWatch(
-            tuning.LINK_STEP_RUN,
-            colour=1.0,
-            least_sigmas=tuning.LEAST_JUMP / per_sigma,
-            room_sigmas=tuning.ROOM_DRIFT / per_sigma,
-        )
-        self.sign = SignCheck(
-            tuning.LINK_SIGN_LAG_EPOCHS, noise_s * math.sqrt(tuning.LINK_SIGN_LAG_EPOCHS), link.cycle_s
-        )
-        self.trust = LinkState.UNCONFIRMED
-        self.era: int | None = None
-        """The neighbour's era that the filter's phase refers to; None before the first reading."""
-        self.readings = self.outliers = 0
-        """Taken and refused, since the filter's phase was seeded."""
-        self.learnt_s = 0.0
-        self.offset_s = self.first_miss_s = self.last_miss_s = 0.0
-        self.steers = (0.0, 0.0)
-        self.read_epoch = self.jump_epoch = 0
-        self.agreeing_epochs = self.jumps = 0
-
-    @property
-    def takes_nearest_cycle(self) -> bool:
-        """Until it is in use. One that was in use first lets its clocks slew back to where they were."""
-        view = self.neighbour.view
-        is_returning = self.has_cycle and not (view and view.mine.settled and view.theirs.settled)
-        return self.trust is not LINK_GOOD and not is_returning
-
-    @property
-    def has_failed_first_checks(self) -> bool:
-        """Both of them, so the wild reading is among the two that gave its frequency."""
-        return self.outliers > 1 and self.readings < tuning.READY_READINGS
-
-    def refuse(self, miss_s: float) -> None:
-        self.outliers, self.last_miss_s = self.outliers + 1, miss_s
-        if self.watch.rejected_run == 1:
-            self.first_miss_s = miss_s
-
-    def lag_doubt_s(self, steers: tuple[float, float], theirs: Estimate) -> float:
-        """Call once an epoch, before `steers` is renewed. An earlier release allows for no lag at all."""
-        far, near = self.lag_doubts
-        return math.hypot(
-            far.after(steers[0] - self.steers[0], is_allowed_for=theirs.lag is not None),
-            near.after(steers[1] - self.steers[1]),
-        )
-
-    def review_cycle(self, own_settled: bool) -> None:
-        """A newcomer that a DMTD shows in step may be whole cycles away, and about to slew them out."""
-        assert self.neighbour.newest
-        if own_settled == self.neighbour.newest.settled:
-            self.has_cycle = True
-        else:
-            self._doubt_if_parted()
-
-    def review_parting(self, own_settled: bool) -> None:
-        """A newcomer that follows another clock may come to rest whole cycles from this link's other end."""
-        theirs = self.neighbour.newest
-        if not (own_settled and theirs and theirs.settled):
-            self._doubt_if_parted()
-
-    def _doubt_if_parted(self) -> None:
-        if self.trust is LINK_GOOD and abs(self.offset_s) > self.parted_s:
-            self.trust, self.agreeing_epochs = LinkState.UNCONFIRMED, 0
-
-    def state(self, epoch: int) -> LinkState:
-        if self.sign.wrong:
-            return LinkState.WRONG_SIGN
-        is_learning = self.readings < tuning.READY_READINGS and self.trust is not LinkState.JUMPED
-        if is_learning or epoch - self.read_epoch > STALE_EPOCHS:
-            return LINK_SILENT
-        return self.trust
 
 
 class Links:
@@ -171,7 +63,9 @@ class Links:
         links = [link for link in graph.links_at[name] if link.to in neighbours]
         self._filter = PhaseFilter(edge_model(graph, name))
         self.by_name = {
-            link.to: _Link(index, link, neighbours[link.to], graph, math.sqrt(self._filter.variance(index)))
+            link.to: LinkTrust(
+                index, link, neighbours[link.to], graph, math.sqrt(self._filter.variance(index))
+            )
             for index, link in enumerate(links)
         }
         self._waiting: deque[_Waiting] = deque()
@@ -252,7 +146,7 @@ class Links:
         self._filter.step([self._free_reading(to, link, waiting) for to, link in self.by_name.items()])
         self._epoch = epoch + 1
 
-    def _free_reading(self, to: str, link: _Link, waiting: _Waiting) -> float | None:
+    def _free_reading(self, to: str, link: LinkTrust, waiting: _Waiting) -> float | None:
         """The reading less all steering, or None if the filter is not to take it."""
         reading = waiting.readings.get(to)
         told = link.neighbour.steering_at(waiting.epoch, self._interval_s)
@@ -302,7 +196,9 @@ class Links:
         link.read_epoch, link.offset_s = waiting.epoch, free_s + steered_s
         return free_s
 
-    def _counted_turns(self, link: _Link, reading: Reading, relative_steer: float, epoch: int) -> int | None:
+    def _counted_turns(
+        self, link: LinkTrust, reading: Reading, relative_steer: float, epoch: int
+    ) -> int | None:
         """The cycles to add to a DMTD's reading by its reader's count; None if the prediction is better."""
         if not link.cycle_s:
             return None
@@ -322,7 +218,7 @@ class Links:
         return None
 
     def _allow_for_steering(
-        self, link: _Link, steers: tuple[float, float], theirs: Estimate, slew: float
+        self, link: LinkTrust, steers: tuple[float, float], theirs: Estimate, slew: float
     ) -> bool:
         """True if the clocks are being steered so hard that this epoch tells little of their frequency."""
         doubt_s = self._interval_s * math.hypot(
@@ -336,10 +232,10 @@ class Links:
             self._filter.widen(link.index, doubt_s**2, 0.0)
         return is_material
 
-    def _knows_frequency(self, link: _Link) -> bool:
+    def _knows_frequency(self, link: LinkTrust) -> bool:
         return link.learnt_s >= STALE_EPOCHS * self._interval_s
 
-    def _seed(self, link: _Link, theirs: Estimate, free_s: float) -> None:
+    def _seed(self, link: LinkTrust, theirs: Estimate, free_s: float) -> None:
         self._filter.seed_phase(link.index, free_s)
         if not self._knows_frequency(link):
             link.learnt_s = 0.0
@@ -348,7 +244,7 @@ class Links:
         link.cycles, link.has_cycle = None, False
         link.watch.clear()
 
-    def _believe(self, link: _Link, theirs: Estimate, free_s: float, epoch: int) -> bool:
+    def _believe(self, link: LinkTrust, theirs: Estimate, free_s: float, epoch: int) -> bool:
         innovation_s = free_s - self._filter.state[2 * link.index]
         if not epoch % tuning.WINDOWS_EPOCHS[0] and (view := link.neighbour.view):
             link.watch.is_warming = may_be_warming(view.mine.thermal) or may_be_warming(view.theirs.thermal)
@@ -378,7 +274,7 @@ class Links:
         self._seed(link, theirs, free_s)
         return True
 
-    def _jump(self, link: _Link, epoch: int, what: str) -> None:
+    def _jump(self, link: LinkTrust, epoch: int, what: str) -> None:
         self._journal.note(f"link {link.label} jumped {what}", warning=True)
         link.jumps = link.jumps + 1 if epoch - link.jump_epoch < tuning.REPEAT_EPOCHS else 1
         link.trust, link.jump_epoch = LinkState.JUMPED, epoch
@@ -386,7 +282,7 @@ class Links:
             remedy = "check its cables and its sign with `clockchoir commission`"
             self._journal.alarm(f"jumps {link.label}", f"link {link.label} keeps jumping; {remedy}")
 
-    def _confirm(self, link: _Link, epoch: int, own_settled: bool, fellows: Container[str]) -> None:
+    def _confirm(self, link: LinkTrust, epoch: int, own_settled: bool, fellows: Container[str]) -> None:
         """A link may pull on a settled clock only after it has shown the two together."""
         theirs = link.neighbour.newest
         if theirs is None or link.state(epoch) is LINK_SILENT:
@@ -411,7 +307,7 @@ class Links:
         if forming or link.agreeing_epochs >= tuning.AGREEMENT_EPOCHS:
             link.trust = LINK_GOOD
 
-    def _is_pulled(self, link: _Link) -> bool:
+    def _is_pulled(self, link: LinkTrust) -> bool:
         """Other links are still bringing this clock in, so that DMTD may agree while whole cycles out."""
         views = (neighbour.view for neighbour in self._neighbours.values())
         return any(view and view.state is LINK_GOOD and abs(view.offset_s) > link.parted_s for view in views)

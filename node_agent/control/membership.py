@@ -328,11 +328,10 @@ class Membership:
 
     def _may_found(self, peers: list[_Peer]) -> bool:
         """For a clock that has nobody to follow. Joining a timescale just founded counts too."""
-        if any(_is_taking_up(view) and timescale != self._suspended for view, timescale in peers):
+        is_stranger = any(_is_taking_up(view) and timescale != self._suspended for view, timescale in peers)
+        # The law would be slow to meet a sole founder.
+        if is_stranger or (self._sole_founder is not None and _just_founded(peers)):
             self._waited_epochs = 1  # That founder will soon lead.
-            return False
-        if self._sole_founder is not None and _just_founded(peers):
-            self._waited_epochs = 1  # The law would be slow to meet that founder, who will soon lead.
             return False
         if self._sole_founder not in (None, self._journal.source):
             if any(0 < view.theirs.depth < self.depth for view, _ in peers):

@@ -3,10 +3,8 @@
 from collections.abc import Sequence
 
 from clockchoir.protocol.messages import STALE_EPOCHS, Broadcast
-from clockchoir.protocol.modes import LINK_GOOD, LinkState, NodeMode
+from clockchoir.protocol.modes import LINK_GOOD, NODE_CLAIMING, LinkState
 from node_agent.control.neighbour import View
-
-_CLAIMING = (NodeMode.TRACKING, NodeMode.FOLLOWING)
 
 
 class Vouching:
@@ -40,7 +38,7 @@ class Vouching:
     def follow(self, leader: View, timescale: int) -> None:
         """A follower has its leader's time, and so its doubt."""
         self.is_disputed = self._is_unwatched and leader.theirs.time_in_dispute
-        if self._is_unwatched and not self._has_broadcast and leader.theirs.mode in _CLAIMING:
+        if self._is_unwatched and not self._has_broadcast and leader.theirs.mode in NODE_CLAIMING:
             self.timescale = timescale  # The leader may have heard the supervisor later.
 
     def objection(self, timescale: int | None) -> str | None:

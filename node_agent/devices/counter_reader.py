@@ -9,7 +9,8 @@ from clockchoir.protocol.messages import STALE_EPOCHS
 from clockchoir.runtime.timebase import Timebase
 from clockchoir.site.links import Link
 from drivers import Counter, Measurement, Port, open_counter
-from node_agent.control.links import Cycles, Reading
+from node_agent.control.link_trust import Cycles
+from node_agent.control.links import Reading
 from node_agent.devices.cycle_follower import CycleFollower
 from node_agent.devices.device_time import DeviceTime
 from node_agent.devices.port_keeper import PortKeeper

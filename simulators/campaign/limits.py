@@ -13,6 +13,7 @@ from simulators.world.scenario import Scenario
 STAY_EPOCHS = 150  # Recovered for so long is recovered: it outlasts the readmission of a receiver.
 _SLEW_EPOCHS = 200  # The largest drawn step takes this long to slew, which keeps a run short.
 _QUALIFYING_S = 30.0  # Of readings, before the supervisor steers.
+_FIRST_SLEW_STARTS = 3  # Times the shortest cold start: by then a drawn offset has been slewed out.
 _LEAST_EPOCHS = 400  # Even without a fault, a run goes on past the proof and a few saves.
 _ROOM_EPOCHS, _ROOM_S = 1500, 600.0  # The longer counts: a room needs time to warm up, and a clock to follow.
 _SLOW_STEP_EPOCHS = 520  # A small frequency step shows only in the longest running mean.
@@ -64,7 +65,7 @@ def earliest_end_s(scenario: Scenario) -> float:
 def with_deadline(scenario: Scenario) -> Scenario:
     """The same, lasting for as long as its recovery may take."""
     site, end_s = scenario.site, causes_end_s(scenario)
-    moved_s, alignments, first_slew_end_s = 0.0, 0, 3 * acquiring_epochs(site) * site.interval_s
+    moved_s, alignments = 0.0, 0
     for fault in scenario.truth.faults:
         if fault.kind != "outliers" and abs(fault.size_s or 0.0) > site.sync.max_slew_offset_s:
             alignments += 1
@@ -74,6 +75,7 @@ def with_deadline(scenario: Scenario) -> Scenario:
     # A clock that nobody steers runs at its own frequency.
     moved_s += max(abs(c.phase_s) + abs(c.frequency) * end_s for c in map(scenario.clock, site.clocks))
     # One whose agent stops during the first slew goes on at that rate, and is brought back more gently.
+    first_slew_end_s = _FIRST_SLEW_STARTS * acquiring_epochs(site) * site.interval_s
     stops = [f for f in scenario.faults("agent_crash", "host_stall") if f.start_s < first_slew_end_s]
     overshot_s = tuning.RETURN_SLOWER * sum(fault.duration_s or 0.0 for fault in stops)
     deadline_s = (

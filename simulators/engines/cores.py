@@ -19,7 +19,8 @@ from clockchoir.runtime.state import SAVE_EVERY_EPOCHS
 from clockchoir.site.graph import Graph
 from clockchoir.site.tables import Site
 from node_agent.control.core import NodeCore
-from node_agent.control.links import Cycles, Reading
+from node_agent.control.link_trust import Cycles
+from node_agent.control.links import Reading
 from node_agent.control.saved import SavedNode
 from simulators.engines.network import Backlog, Network, Parcel
 from simulators.engines.settled import settle_node, settle_supervisor
@@ -286,9 +287,10 @@ class CoresEngine:
 
     def _supervise(self, core: SupervisorCore) -> None:
         if self._listened_epochs <= LISTEN_EPOCHS:
-            self._listened_epochs += self._network.is_connected("supervisor")
             core.journal.epoch = self.epoch
-            if not self._network.is_connected("supervisor"):
+            if self._network.is_connected("supervisor"):
+                self._listened_epochs += 1
+            else:
                 core.wait(self.epoch)
         if self._listened_epochs > LISTEN_EPOCHS and (broadcast := core.step(self.epoch)):
             self._retained = broadcast

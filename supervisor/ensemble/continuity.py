@@ -39,7 +39,7 @@ class Passage:
     parting_rate: float = 0.0
     """The fastest at which a new dissenter clearly moves away."""
     rivals: Sequence[Lead] = ()
-    """Their accounts, unless outvoted."""
+    """The accounts that dissenting or parting clocks have left open."""
 
 
 class Continuity:

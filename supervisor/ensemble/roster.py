@@ -12,7 +12,7 @@ from clockchoir.estimation.noise_model import Figures
 from clockchoir.model import ClockNoise
 from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.messages import STALE_EPOCHS, timescale_of
-from clockchoir.protocol.modes import LINK_GOOD, LinkState, NodeMode
+from clockchoir.protocol.modes import LINK_GOOD, NODE_CLAIMING, LinkState
 from clockchoir.site.graph import Graph, components
 from supervisor.ensemble.offsets import OffsetSolver
 from supervisor.ensemble.tracks import Applied, Change, Track
@@ -120,7 +120,7 @@ class Roster:
             for name in [*apart, *self.detached]
             if name in self._timescales
             and (estimate := self.tracks[name].estimate)
-            and estimate.mode in (NodeMode.TRACKING, NodeMode.FOLLOWING)
+            and estimate.mode in NODE_CLAIMING
         ]
 
     def unconfirmed_step_s(self) -> float:

@@ -42,7 +42,7 @@ def furthest_unheeded_s(graph: Graph, gnss: Gnss, roster: Roster) -> float:
     assert gnss.filter
     if not roster.is_heard:
         readings_s = gnss.readings.of_claimants(roster)
-    elif gnss.believed_epoch < roster.applied.epoch and len(roster.offsets_s) < len(roster.tracks):
+    elif gnss.believed_epoch < roster.applied.epoch and gnss.readings.has_stray_reader(roster):
         readings_s = gnss.readings.through_strays(roster, locate(graph, roster), gnss.error.frequency)
     else:
         return 0.0

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from clockchoir import tuning
 from clockchoir.protocol.messages import STALE_EPOCHS, Estimate
-from clockchoir.protocol.modes import NodeMode
+from clockchoir.protocol.modes import NODE_CLAIMING
 from clockchoir.site.tables import Site
 from supervisor.ensemble.positions import Position
 from supervisor.ensemble.roster import Roster
@@ -31,7 +31,7 @@ class Readings:
             for clock in self._clocks_beside[index]
             if (estimate := roster.tracks[clock].newest)
             and roster.applied.epoch - estimate.epoch <= tuning.AWAITED_EPOCHS
-            and estimate.mode in (NodeMode.TRACKING, NodeMode.FOLLOWING)
+            and estimate.mode in NODE_CLAIMING
             and (reading := estimate.receivers.get(name))
         ]
 
@@ -56,6 +56,9 @@ class Readings:
             if count:
                 readings_s[index] = total_s / count + self._known_offsets_s[index]
         return readings_s
+
+    def has_stray_reader(self, roster: Roster) -> bool:
+        return any(clock not in roster.offsets_s for clocks in self._clocks_beside for clock in clocks)
 
     def through_strays(
         self, roster: Roster, positions: Mapping[str, Position], frequency: float

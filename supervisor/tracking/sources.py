@@ -132,8 +132,9 @@ class Source:
                 self._journal.alarm(f"silent {self.name}", text)
             self.state, self.accepted, self.offset_s = ReceiverState.SILENT, 0, None
             self.watch.clear()
-            self.believed_epoch = min(self.believed_epoch, self.read_epoch - tuning.DISTRUSTED_EPOCHS)
-            return Ruling(undo_epoch=self.read_epoch - tuning.DISTRUSTED_EPOCHS)
+            undo_epoch = self.read_epoch - tuning.DISTRUSTED_EPOCHS
+            self.believed_epoch = min(self.believed_epoch, undo_epoch)
+            return Ruling(undo_epoch=undo_epoch)
         return _REFUSED
 
     def judge(

@@ -56,7 +56,10 @@ class Standoff:
         limit_s, names = self._site.tracking.standoff_s, ", ".join(source.name for source in excluded)
         if not proven and not any(source.dispute and is_cleared(source.dispute) for source in excluded):
             self._journal.note(f"believing {names} afresh, as the clocks' time was not proven", warning=True)
-            (self.overrule if is_vouched else self._see_from)(epoch, excluded)
+            if is_vouched:
+                self.overrule(epoch, excluded)
+            else:
+                self._see_from(epoch, excluded)
             return True
         are_met = [any(self._has_stepped_to(source, lead) for source in excluded) for lead in self._lasting]
         if any(are_met):

@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 from clockchoir import tuning
 from clockchoir.protocol.messages import Estimate
-from clockchoir.protocol.modes import LinkState, NodeMode
+from clockchoir.protocol.modes import NODE_CLAIMING, LinkState, NodeMode
 from clockchoir.protocol.statuses import AgentStatus
 from clockchoir.site.graph import Graph
 from time_server.judging.calendar import Calendar
 
-_CLAIMS = (NodeMode.TRACKING, NodeMode.FOLLOWING)
 _STEER_MEMORY_EPOCHS = 300  # Gives the steers' noise to a few per cent.
 
 
@@ -45,7 +44,7 @@ class ServedClock:
 
     @property
     def claims_time(self) -> bool:
-        return self.mode in _CLAIMS
+        return self.mode in NODE_CLAIMING
 
     @property
     def estimate(self) -> Estimate | None:
@@ -85,7 +84,7 @@ class ServedClock:
         if not status.online:
             self.doubt = f"the agent of {self.name} is not running ({status.reason})"
         elif is_retained:
-            if status.mode not in (*_CLAIMS, NodeMode.HOLDOVER):
+            if status.mode not in (*NODE_CLAIMING, NodeMode.HOLDOVER):
                 self.doubt = f"clock {self.name} was last heard to be {status.mode}"
         else:
             at_s = self._calendar.hear(status.time_s, now_s) if status.time_s else now_s
@@ -99,7 +98,7 @@ class ServedClock:
         if mode is NodeMode.HOLDOVER and has_jumped:
             # It is not excluded until the blame is settled, which between two clocks it never is.
             self.fault = f"clock {self.name} or its neighbour has jumped"
-        elif mode not in (*_CLAIMS, NodeMode.HOLDOVER):
+        elif mode not in (*NODE_CLAIMING, NodeMode.HOLDOVER):
             if reason or mode is not self.mode or not self.fault:
                 self.fault = f"clock {self.name} is {mode}" + (f" ({reason})" if reason else "")
         elif at_s < max(self.at_s - self._interval_s / 2, now_s - self._silent_s):
