@@ -7,7 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-RELEASES = ["70df3dc"]
+RELEASES = ["70df3dc", "e5aed3c"]
 
 ROOT = Path(__file__).resolve().parents[1]
 FIXTURES = ROOT / "tests/fixtures"
