@@ -2,22 +2,21 @@
 
 import numpy as np
 
-from clockchoir.protocol.messages import UNKNOWN_BOUND_S
 from clockchoir.protocol.modes import EnsembleMode, NodeMode
-from clockchoir.runtime.state import SAVE_EVERY_EPOCHS
 from clockchoir.site.tables import Site
+from simulators.campaign import limits
 from simulators.campaign.timeline import Mask, Timeline, count_since, ever_since
-from simulators.engines.cores import DOWN
 from simulators.world.run import Run
 
 _CLAIMS = [NodeMode.TRACKING.value, NodeMode.FOLLOWING.value]
-_SAVED_EPOCHS = 120 + SAVE_EVERY_EPOCHS  # A time that has been known for so long was proven, and then saved.
+_UNKNOWN_S, _DOWN = 0.5, "down"  # As run.npz marks no bound, and a service that is not running.
+_SAVED_EPOCHS = limits.PROOF_EPOCHS + limits.SAVING_EPOCHS  # A time known for so long is proven and saved.
 _SHOWING_EPOCHS = 30  # A clock that has stepped may vote for so long before its links show the break.
 
 
 def is_known(run: Run) -> Mask:
     assert run.bound_s is not None
-    return run.bound_s < UNKNOWN_BOUND_S
+    return run.bound_s < _UNKNOWN_S
 
 
 def is_outside(run: Run) -> Mask:
@@ -37,7 +36,7 @@ def shortfalls(run: Run, site: Site, near_s: float, together_s: float) -> dict[s
         found["the bound is unknown"] = ~is_known(run)
     for name, modes in zip(site.clocks, run.clock_modes.T, strict=True):
         # A lone clock without a receiver has nothing to track.
-        is_astray = ~np.isin(modes, _CLAIMS) if site.links else modes == DOWN
+        is_astray = ~np.isin(modes, _CLAIMS) if site.links else modes == _DOWN
         if is_astray.any():
             found[f"clock {name} is {modes[is_astray][-1]}"] = is_astray
     off_s, apart_s = np.abs(run.clocks).max(axis=1), np.ptp(run.clocks, axis=1)
@@ -64,4 +63,4 @@ def is_needlessly_unknown(run: Run, line: Timeline) -> Mask:
         is_aligned = moves_s[:, column] > 2 * clock.max_steer * site.interval_s
         is_broken = ever_since(is_aligned | line.is_unlocked(name)[:epochs])
         is_carried |= has_voted & ~is_broken & line.is_up(name)[:epochs]
-    return is_carried & line.is_up("supervisor")[:epochs] & (run.bound_s >= UNKNOWN_BOUND_S)
+    return is_carried & line.is_up("supervisor")[:epochs] & (run.bound_s >= _UNKNOWN_S)

@@ -4,9 +4,8 @@ import random
 from dataclasses import replace
 from pathlib import Path
 
-from clockchoir import tuning
 from clockchoir.site.tables import Site
-from simulators.campaign.exclusions import waivers
+from simulators.campaign.exclusions import is_worth_playing
 from simulators.campaign.faults import draw_faults
 from simulators.campaign.limits import reach_s, with_deadline
 from simulators.campaign.rooms import with_rooms
@@ -15,11 +14,12 @@ from simulators.world.scenario import Scenario, ScenarioFile, TrueClock, TrueRec
 
 SEEDS_PER_SITE = 4  # Designing a site's gain costs half as much as a run, so neighbouring seeds share one.
 _LEFT_OUT_SHARE = 0.2  # Of the draws that a rule covers, some are kept: they must still recover.
+_LAG_SHARE = 0.5  # Of a clock's lag behind its steer: a manual's "about 2 s" may be 1 or 3.
 _LONGEST_WARM_UP_EPOCHS = 150  # Outlasts the timers that a warm-up meets; a longer one only costs time.
 
 
 def draw(seed: int, site: Site | None = None, *, rooms: bool = True) -> Scenario:
-    """On that site, or on a drawn one. Its duration is the deadline for its recovery.
+    """On that site, or on a drawn one. Its duration is its last deadline.
 
     Rooms and lags have streams of their own, so that all else is the same without them.
     """
@@ -40,7 +40,7 @@ def draw(seed: int, site: Site | None = None, *, rooms: bool = True) -> Scenario
     scenario = Scenario(Path(f"seed-{seed}.toml"), truth, site)
     for faults in draw_faults(rng, site):
         scenario = with_deadline(replace(scenario, truth=truth.model_copy(update={"faults": faults})))
-        if may_be_left_out or not waivers(scenario):
+        if may_be_left_out or is_worth_playing(scenario):
             break
     return with_rooms(random.Random(f"rooms {seed}"), scenario) if rooms else scenario
 
@@ -67,6 +67,6 @@ def _clock(rng: random.Random, site: Site, name: str, is_drawn: bool, seed: int)
     if is_drawn and clock.device and clock.device.warm_up_s > _LONGEST_WARM_UP_EPOCHS * site.interval_s:
         keys["warm_up_s"] = _LONGEST_WARM_UP_EPOCHS * site.interval_s
     if clock.device and clock.response_s:
-        share = 1 + tuning.LAG_DOUBT_SHARE * random.Random(f"lag {seed} {name}").uniform(-1, 1)
+        share = 1 + _LAG_SHARE * random.Random(f"lag {seed} {name}").uniform(-1, 1)
         keys["steer_lag_s"] = round(share * clock.response_s, 2)
     return TrueClock(**keys)

@@ -1,4 +1,4 @@
-"""What is beyond any method, as rules about the scenario. docs/campaign.md states them too.
+"""What is beyond any method, as rules about the scenario. docs/faults.md states them too.
 
 A rule looks only at the scenario, never at its seed or at what the services did. It returns the epochs in
 which a false bound is not held against them. The run must still recover, and may not raise an exception.
@@ -10,60 +10,67 @@ from typing import NamedTuple
 
 import numpy as np
 
-from clockchoir import tuning
-from clockchoir.runtime.state import SAVE_EVERY_EPOCHS
-from clockchoir.site.graph import Graph, components
+from clockchoir.site.graph import components
 from clockchoir.site.tables import Receiver
-from simulators.campaign.limits import acquiring_epochs
-from simulators.campaign.timeline import Mask, Timeline, count_since, ever_since, spell_epochs
-from simulators.engines.cores import LISTEN_EPOCHS
+from simulators.campaign import limits
+from simulators.campaign.timeline import STEPS, Mask, Timeline, count_since, ever_since, spell_epochs
 from simulators.world.phases import RETRACE
 from simulators.world.scenario import Fault, Scenario
 
 _SIGMAS = 6.0  # Less than this cannot be called a fault without frequent false alarms.
-_PROOF_EPOCHS = 120  # Of agreement with the receivers, before the clocks can speak against them.
+_STARTING_EPOCHS = 6  # A new supervisor first listens for another.
+_SLOWEST_RAMP = 5e-11  # A warm room moves a CSAC this much, so a slower ramp may be the clocks' own.
+_MINUTES_JITTERS = 1.5  # A real receiver's wander over minutes, which no site file states, in jitters.
+_STEER_STRAYS = 0.4  # A steer's noise, in strays per epoch, under a loop that settles in a few epochs.
 _REJOIN_EPOCHS = 60  # After its lock, before a clock has the time from a neighbour.
 _WITNESS_EPOCHS = 30  # A witness that is heard for less has hardly been heard.
 _AVERAGED_EPOCHS = 512  # The longest that a link can be averaged over while a frequency step does no harm.
-_STEPS = ("clock_phase_step", "clock_frequency_step")
 
 
 def clocks_wrong_alike(line: Timeline) -> Mask:
-    """Every witness wrong alike: two or more clocks, and so all of them, step in phase together."""
-    steps = [fault for fault in line.scenario.faults("clock_phase_step") if fault.target is None]
+    """Every witness wrong alike: all of two or more clocks step together, further than a room explains."""
     if len(line.site.clocks) == 1:
         return line.never
+    # The least sensitive clock limits what a room can do to all of them alike.
+    by_room = min(limits.room_frequency(line.site, name) for name in line.site.clocks)
+    steps = [
+        fault
+        for fault in line.scenario.faults(*STEPS)
+        if fault.target is None and (fault.size is None or abs(fault.size) > by_room)
+    ]
     return ever_since(line.any_of([line.during(fault) for fault in steps]))
 
 
 def receivers_wrong_alike(line: Timeline) -> Mask:
     """Every witness wrong alike: all receivers that are heard are wrong, and no clock has a proven time."""
+    return ever_since(line.has_only_wrong_receivers() & (~is_proven(line) | _is_runaway_hidden(line)))
+
+
+def is_proven(line: Timeline) -> Mask:
+    """The clocks have had a right receiver for long enough to speak against a wrong one."""
     rejoin_s = _REJOIN_EPOCHS * line.site.interval_s
     is_lost = ~line.any_of([~line.is_unlocked(name, rejoin_s) for name in line.site.clocks])
-    is_right, proof_epochs = (
-        line.has_right_receiver(),
-        acquiring_epochs(line.site) + LISTEN_EPOCHS + _PROOF_EPOCHS,
-    )
+    is_right = line.has_right_receiver()
+    proof_epochs = limits.acquiring_epochs(line.site) + _STARTING_EPOCHS + limits.PROOF_EPOCHS
     # A supervisor that dies before it has saved its proof must begin it again.
     is_crashed = line.hit("supervisor", "supervisor_crash")
-    needed = dict.fromkeys(_beginnings(is_crashed), proof_epochs + SAVE_EVERY_EPOCHS)
+    needed = dict.fromkeys(_beginnings(is_crashed), proof_epochs + limits.SAVING_EPOCHS)
     # So must one whose clocks all step before it has any.
-    for fault in line.scenario.faults(*_STEPS):
+    for fault in line.scenario.faults(*STEPS):
         if all(map(fault.hits, line.site.clocks)):
             needed = dict.fromkeys(_beginnings(line.during(fault)), proof_epochs) | needed
     for epoch in sorted(needed):
         is_lost[epoch] |= count_since(is_right, is_lost)[epoch] < needed[epoch]
-    is_proven = count_since(is_right, is_lost) >= proof_epochs
-    return ever_since(line.has_only_wrong_receivers() & (~is_proven | _is_runaway_hidden(line)))
+    return count_since(is_right, is_lost) >= proof_epochs
 
 
 def unwitnessed(line: Timeline) -> Mask:
     """A clock steps, no neighbour is heard that can resolve it, and no right receiver has shown it yet."""
     masks, has_receiver = [], line.has_right_receiver()
     is_running = ~line.hit("supervisor", "supervisor_crash", "host_stall")
-    for fault in line.scenario.faults(*_STEPS):
+    for fault in line.scenario.faults(*STEPS):
         for name in filter(fault.hits, line.site.clocks):
-            can_resolve = fault.target is not None and _neighbours_resolve(line, name, fault)
+            can_resolve = fault.target is not None and neighbours_resolve(line, name, fault)
             has_neighbour = line.has_neighbour(name) if can_resolve else line.never
             # A step that the clocks' links can show must be seen to, even while the supervisor hears nothing.
             applies = is_running if fault.target is None else line.is_up("supervisor")
@@ -86,7 +93,7 @@ def within_the_drift(line: Timeline) -> Mask:
             rate = abs(fault.rate or 0.0)
             sizes_s = rate * (line.time_s - fault.start_s)
             is_small = sizes_s < _SIGMAS * math.hypot(*map(_error_s, site.receivers.values()))
-            if rate < max(tuning.SLOWEST_SPOOF, _SIGMAS * _frequency_doubt(line, fault)):
+            if rate < max(_SLOWEST_RAMP, _SIGMAS * _frequency_doubt(line, fault)):
                 masks.append(is_believed | (line.during(fault) & is_heard & is_small))
             # What it gained while it was not heard comes as a step.
             epochs = [epoch for epoch in _beginnings(is_believed) if not is_small[epoch]]
@@ -94,7 +101,7 @@ def within_the_drift(line: Timeline) -> Mask:
             sizes_s = np.full(len(line.time_s), abs(fault.size_s or 0.0))
             epochs = np.flatnonzero(is_believed).tolist()
         alone_s = spell_epochs(~line.has_right_receiver()) * site.interval_s
-        jitter_s, weights = max(site.receivers[name].jitter_s for name in names), Graph(site).weights
+        jitter_s, weights = max(site.receivers[name].jitter_s for name in names), limits.weights(site)
         for epoch in epochs:
             strays_s = [w * site.clocks[n].noise.holdover_sigma_s(alone_s[epoch]) for n, w in weights.items()]
             if sizes_s[epoch] < _SIGMAS * math.hypot(jitter_s, *strays_s):
@@ -105,16 +112,17 @@ def within_the_drift(line: Timeline) -> Mask:
 
 def whole_cycles(line: Timeline) -> Mask:
     """DMTDs alone join two parts of the site, and a clock moves by over a quarter of a cycle."""
-    masks, site, graph = [], line.site, Graph(line.site)
-    counted = components(site.clocks, [(k.at, k.to) for k in graph.clock_links if not k.dmtd])
+    masks, site = [], line.site
+    clock_links = [link for link in site.links if link.to in site.clocks]
+    counted = components(site.clocks, [(k.at, k.to) for k in clock_links if not k.dmtd])
     if len(counted) == 1:
         return line.never
-    quarter_s = min(link.cycle_s for link in graph.clock_links if link.cycle_s) / 4
+    quarter_s = min(link.cycle_s for link in clock_links if link.cycle_s) / 4
     for name, clock in site.clocks.items():
         is_alone = ~line.has_neighbour(name)
         alone_s = spell_epochs(is_alone) * site.interval_s
         # Without its agent a clock keeps its last steer, noise and all.
-        kept_s = spell_epochs(~line.is_up(name)).max() * site.interval_s * graph.tolerances.steer_noise
+        kept_s = spell_epochs(~line.is_up(name)).max() * _STEER_STRAYS * limits.stray_s(site)
         if _SIGMAS * math.hypot(clock.noise.holdover_sigma_s(alone_s.max()), kept_s) > quarter_s:
             masks.append(is_alone)
         # Until it has had a neighbour, it runs at the frequency that it started with.
@@ -125,9 +133,9 @@ def whole_cycles(line: Timeline) -> Mask:
         unled_s = spell_epochs(~line.is_up("supervisor")).max() * site.interval_s
         unsteered_s = alone_s.max() + unled_s + _REJOIN_EPOCHS * site.interval_s
         room = line.scenario.clock(name).room
-        if room and abs(room.per_c) * tuning.ROOM_SWING_C * unsteered_s > quarter_s:
+        if room and abs(room.per_c) * limits.ROOM_SWING_C * unsteered_s > quarter_s:
             masks.append(~line.never)
-        for fault in line.scenario.faults(*_STEPS, "clock_power_cycle"):
+        for fault in line.scenario.faults(*STEPS, "clock_power_cycle"):
             rate = abs(fault.size or 0.0)
             if fault.kind == "clock_power_cycle":
                 rate = RETRACE + abs(line.scenario.clock(name).frequency)
@@ -161,11 +169,14 @@ def _error_s(receiver: Receiver) -> float:
 def _frequency_doubt(line: Timeline, fault: Fault) -> float:
     """1σ of the clocks' frequency, from as much of a right receiver as they have had before the fault."""
     site = line.site
-    had = int((line.has_right_receiver() & (line.time_s < fault.start_s)).sum()) - acquiring_epochs(site) // 2
+    had = (
+        int((line.has_right_receiver() & (line.time_s < fault.start_s)).sum())
+        - limits.acquiring_epochs(site) // 2
+    )
     had_s = max(1, had) * site.interval_s
-    white_fm = math.hypot(*(w * site.clocks[n].noise.white_fm for n, w in Graph(site).weights.items()))
+    white_fm = math.hypot(*(w * site.clocks[n].noise.white_fm for n, w in limits.weights(site).items()))
     jitter_s = min(receiver.jitter_s for receiver in site.receivers.values())
-    jitters = math.hypot(math.sqrt(12 / max(1, had)), tuning.YOUTH_JITTERS)
+    jitters = math.hypot(math.sqrt(12 / max(1, had)), _MINUTES_JITTERS)
     # The clocks' own noise hides the ramp until it has gone about as far as the bound.
     hidden_s = _SIGMAS / 2 * min(map(_error_s, site.receivers.values())) / max(abs(fault.rate or 0.0), 1e-15)
     return math.hypot(
@@ -175,7 +186,8 @@ def _frequency_doubt(line: Timeline, fault: Fault) -> float:
     )
 
 
-def _neighbours_resolve(line: Timeline, name: str, fault: Fault) -> bool:
+def neighbours_resolve(line: Timeline, name: str, fault: Fault) -> bool:
+    """One of that clock's links is quiet enough to show its step."""
     site = line.site
     for link in line.clock_links(name):
         white_fm = math.hypot(*(site.clocks[end].noise.white_fm for end in (link.at, link.to)))
@@ -215,3 +227,11 @@ def waivers(scenario: Scenario) -> dict[str, Mask]:
     # Without a receiver there is no bound to be false.
     rules = {name: rule for name, rule in RULES.items() if scenario.site.receivers or rule.leaves_offset}
     return {name: mask for name, rule in rules.items() if (mask := rule.epochs(line)).any()}
+
+
+def is_worth_playing(scenario: Scenario) -> bool:
+    """No rule applies, or only for clocks that jump together in frequency: the hardest test of recovery."""
+    rules = set(waivers(scenario))
+    if all(fault.target for fault in scenario.faults("clock_phase_step")):
+        rules.discard("clocks_wrong_alike")
+    return not rules

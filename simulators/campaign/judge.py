@@ -1,4 +1,4 @@
-"""Runs a scenario until it has recovered, and judges it against truth."""
+"""Runs a scenario until it has recovered under a narrow bound, and judges it against truth."""
 
 import math
 import traceback
@@ -9,9 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from clockchoir.design import Design, design_site
+from clockchoir.protocol.journal import Event
 from clockchoir.site.tables import Site
 from simulators.campaign import checks, limits
 from simulators.campaign.exclusions import RULES, waivers
+from simulators.campaign.lookalikes import Lookalikes
 from simulators.campaign.timeline import Timeline, ever_since, spell_epochs
 from simulators.engines.cores import CoresEngine
 from simulators.world.run import Run
@@ -32,6 +34,9 @@ class Failure(StrEnum):
     FALSE_BOUND = "false_bound"
     NO_RECOVERY = "no_recovery"
     NEEDLESS_UNKNOWN = "needless_unknown"
+    STAYS_WIDE = "stays_wide"
+    NEEDLESS_CALL = "needless_call"
+    FALSE_ALARM = "false_alarm"
 
 
 @dataclass
@@ -58,12 +63,23 @@ class Verdict:
         return not self.failures
 
 
-def _design(site: Site) -> Design:
+def design_of(site: Site) -> Design:
     if site.fingerprint not in _designs:
         if len(_designs) >= _DESIGNS_KEPT:
             del _designs[next(iter(_designs))]
         _designs[site.fingerprint] = design_site(site)
     return _designs[site.fingerprint]
+
+
+def describe_events(events: list[Event], site: Site) -> str:
+    first, more = events[0], f", and {len(events) - 1} more" if len(events) > 1 else ""
+    return f'{first.source} at {first.epoch * site.interval_s:g} s: "{first.text.partition("; ")[0]}"{more}'
+
+
+def describe_error(error: Exception, engine: CoresEngine | None) -> str:
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    where = f"{Path(frame.filename).name}:{frame.lineno}, epoch {engine.epoch if engine else 0}"
+    return f"{type(error).__name__} at {where}: {' '.join(str(error).split())}"
 
 
 class Judge:
@@ -72,9 +88,30 @@ class Judge:
     def __init__(self, scenario: Scenario) -> None:
         self._site = site = scenario.site
         self._line, self._waivers = Timeline(scenario), waivers(scenario)
-        self._near_s = limits.near_s(site, _design(site), scenario.truth.duration_s)
+        self._near_s = limits.near_s(site, design_of(site), scenario.truth.duration_s)
         self._together_s = limits.together_s(site)
         self._may_stay_off = any(RULES[name].leaves_offset for name in self._waivers)
+        self._lookalikes = Lookalikes(self._line, self._waivers)
+        self._recovered_by_s, self._narrow_by_s = (
+            limits.recovered_by_s(scenario),
+            limits.narrow_by_s(scenario),
+        )
+        keeps_its_cause = self._lookalikes.is_ambiguous.any() or limits.has_lasting_lie(scenario)
+        must_narrow = not keeps_its_cause and self._line.time_s[-1] >= self._narrow_by_s
+        self._wide_s = limits.wide_s(site, design_of(site), self._narrow_by_s) if must_narrow else math.inf
+
+    def is_over(self, run: Run) -> bool:
+        """It has recovered under a narrow bound, or has missed the deadline for either."""
+        if self.shortfalls(run):
+            return bool(run.time_s[-1] >= self._recovered_by_s)
+        return self._last_bound_s(run) <= self._wide_s or bool(run.time_s[-1] >= self._narrow_by_s)
+
+    @staticmethod
+    def _last_bound_s(run: Run) -> float:
+        """The median of the last epochs, so that a passing doubt does not count; 0 if it is unknown."""
+        assert run.bound_s is not None
+        last = slice(-limits.STAY_EPOCHS, None)
+        return float(np.median(np.where(checks.is_known(run)[last], run.bound_s[last], 0.0)))
 
     def shortfalls(self, run: Run, *, strictly: bool = False) -> list[str]:
         """Why the run does not end recovered; empty if it does."""
@@ -96,6 +133,16 @@ class Judge:
         if unknown.max() > MOST_UNKNOWN_EPOCHS:
             from_s = run.time_s[unknown.argmax() - unknown.max() + 1]
             verdict.failures[Failure.NEEDLESS_UNKNOWN] = f"for {unknown.max()} epochs from {from_s:g} s"
+        if run.time_s[-1] >= self._narrow_by_s and (bound_s := self._last_bound_s(run)) > self._wide_s:
+            verdict.failures[Failure.STAYS_WIDE] = (
+                f"{bound_s * 1e9:.0f} ns at {run.time_s[-1]:g} s, and not under {self._wide_s * 1e9:.0f} ns"
+            )
+        for kind, is_unfair in (
+            (Failure.NEEDLESS_CALL, self._lookalikes.is_needless_call),
+            (Failure.FALSE_ALARM, self._lookalikes.is_false_alarm),
+        ):
+            if events := list(filter(is_unfair, run.events)):
+                verdict.failures[kind] = describe_events(events, self._site)
         assert run.bound_s is not None
         is_known = checks.is_known(run)
         verdict.bound_epochs = int((ever_since(is_known) & ~np.isnan(run.bound_s)).sum())
@@ -123,18 +170,14 @@ class Judge:
 
 
 def judge(scenario: Scenario, sought: Failure | None = None) -> Verdict:
-    """The scenario's duration is the deadline. With `sought`, the run stops once it has failed like that."""
+    """The scenario's duration may cut the deadlines short. With `sought`, it stops at such a failure."""
     engine: CoresEngine | None = None
     accepted_s: list[float] = []
     try:
-        engine = CoresEngine(scenario, _design(scenario.site))
+        engine = CoresEngine(scenario, design_of(scenario.site))
         verdict = _play(scenario, engine, sought, accepted_s)
     except Exception as error:
-        frame = traceback.extract_tb(error.__traceback__)[-1]
-        where = f"{Path(frame.filename).name}:{frame.lineno}, epoch {engine.epoch if engine else 0}"
-        verdict = Verdict(
-            {Failure.EXCEPTION: f"{type(error).__name__} at {where}: {' '.join(str(error).split())}"}
-        )
+        verdict = Verdict({Failure.EXCEPTION: describe_error(error, engine)})
     verdict.accepted_s = accepted_s
     return verdict
 
@@ -144,16 +187,16 @@ def _play(
 ) -> Verdict:
     site, referee = scenario.site, Judge(scenario)
     until_s = order_s = limits.earliest_end_s(scenario)
-    if any(fault.duration_s is None for fault in scenario.faults("gnss_step", "gnss_ramp")):
-        # A receiver that stays wrong is a cause that never goes, and nobody should accept it.
+    if limits.has_lasting_lie(scenario):
+        # Nobody should accept it.
         order_s = math.inf
     while True:
         run = engine.run_until(until_s)
-        if engine.epoch == scenario.epochs or not referee.shortfalls(run):
+        if engine.epoch == scenario.epochs or referee.is_over(run):
             return referee.verdict(run)
         if (
             sought
-            and sought is not Failure.NO_RECOVERY
+            and sought not in (Failure.NO_RECOVERY, Failure.STAYS_WIDE)
             and sought in (found := referee.verdict(run)).failures
         ):
             return found

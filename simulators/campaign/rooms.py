@@ -8,12 +8,10 @@ import numpy as np
 
 from clockchoir.model import DAY_S
 from simulators.campaign.faults import draw_sensor_fault, log_uniform
-from simulators.campaign.limits import earliest_end_s, with_deadline
+from simulators.campaign.limits import MOST_PER_C, earliest_end_s, with_deadline
 from simulators.campaign.sites import pick
 from simulators.world.scenario import Room, Scenario
 
-# Each data sheet's limit over its whole range of temperature, spread evenly.
-MOST_PER_C = {"sa45s": 1.3e-11, "sa65": 5e-12, "prs10": 2.4e-12, "sa5x": 9e-13}
 _CURVED_OVER_C = 30.0  # The square's term reaches the largest slope's no sooner than this.
 _SHARE = 1 / 3
 _ROOM_COUNTS, _FAULT_COUNTS = {1: 6, 2: 3, 3: 1}, {0: 5, 1: 4, 2: 1}

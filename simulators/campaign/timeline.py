@@ -8,6 +8,8 @@ from simulators.world.scenario import Fault, Scenario
 
 Mask = NDArray[np.bool_]
 
+STEPS = ("clock_phase_step", "clock_frequency_step")
+
 
 def ever_since(mask: Mask) -> Mask:
     return np.logical_or.accumulate(mask)
@@ -52,7 +54,7 @@ class Timeline:
 
     def has_just_stepped(self, clock: str, epochs: int) -> Mask:
         """In phase or frequency, away or back."""
-        steps = [f for f in self.scenario.faults("clock_phase_step", "clock_frequency_step") if f.hits(clock)]
+        steps = [f for f in self.scenario.faults(*STEPS) if f.hits(clock)]
         since_s = [self.time_s - edge_s for fault in steps for edge_s in (fault.start_s, fault.end_s)]
         return self.any_of([(s >= 0) & (s < epochs * self.site.interval_s) for s in since_s])
 

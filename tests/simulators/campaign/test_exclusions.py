@@ -22,7 +22,11 @@ POWER_CUT = fault("clock_power_cycle", None, 400, 10)
     ("site", "faults", "rule"),
     [
         (RING, [fault("clock_phase_step", size_s=1e-6)], "clocks_wrong_alike"),
-        (RING, [fault("clock_frequency_step", size=1e-9)], None),
+        # 10 °C moves an SA.45s by 1.3e-10, and a PRS10 by 2.4e-11.
+        (RING, [fault("clock_frequency_step", size=1.4e-10)], "clocks_wrong_alike"),
+        (RING, [fault("clock_frequency_step", size=-1.2e-10)], None),
+        (bench(clock={"model": "prs10"}), [fault("clock_frequency_step", size=-3e-11)], "clocks_wrong_alike"),
+        (LONE, [fault("clock_frequency_step", size=1e-9)], None),
         (LONE, [fault("clock_phase_step", size_s=1e-6)], None),
         (RING, [fault("gnss_step", start_s=100, size_s=1e-6)], "receivers_wrong_alike"),
         (RING, [fault("gnss_step", "ga", start_s=100, size_s=1e-6)], None),
@@ -44,7 +48,7 @@ POWER_CUT = fault("clock_power_cycle", None, 400, 10)
         (LONE, [RUNAWAY, fault("gnss_ramp", rate=1e-9)], "receivers_wrong_alike"),
         (LONE, [RUNAWAY, fault("gnss_ramp", rate=-1e-9)], None),
         (RING, [RUNAWAY | {"target": "a"}, fault("gnss_ramp", rate=1e-9)], None),
-        (RING, [RUNAWAY, fault("broker_outage", "supervisor", 452, 100)], "unwitnessed"),
+        (RING, [RUNAWAY | {"size": 1e-10}, fault("broker_outage", "supervisor", 452, 100)], "unwitnessed"),
         (RING, [RUNAWAY | {"target": "a"}, fault("broker_outage", None, 452, 100)], None),
         (LONE, [fault("clock_phase_step", "a", size_s=1e-6), NO_GNSS], "unwitnessed"),
         (RING, [fault("clock_phase_step", "a", size_s=1e-6), NO_GNSS], None),

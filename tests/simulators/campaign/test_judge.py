@@ -6,10 +6,12 @@ from functools import cache
 import numpy as np
 import pytest
 
+from clockchoir.protocol.journal import Event
 from simulators.campaign import limits
 from simulators.campaign.judge import Failure, Judge, judge
+from simulators.world.run import Run
 from supervisor.core import SupervisorCore
-from tests.benches import NS, bench, scenario, simulate
+from tests.benches import NS, bench, fault, scenario, simulate
 
 SITE, DURATION_S = bench(), 700
 
@@ -76,7 +78,7 @@ def test_each_way_of_not_recovering_is_caught(run, array, value, says):
 
 
 @pytest.mark.parametrize(
-    ("epochs", "fault", "passes"),
+    ("epochs", "cause", "passes"),
     [
         (90, None, True),
         (91, None, False),
@@ -89,9 +91,9 @@ def test_each_way_of_not_recovering_is_caught(run, array, value, says):
         (150, {"kind": "supervisor_crash", "start_s": 290, "duration_s": 5}, False),
     ],
 )
-def test_an_unknown_bound_fails_while_a_clock_carries_the_time(run, epochs, fault, passes):
+def test_an_unknown_bound_fails_while_a_clock_carries_the_time(run, epochs, cause, passes):
     run.bound_s[300 : 300 + epochs] = 0.5
-    found = verdict(run, *filter(None, [fault]))
+    found = verdict(run, *filter(None, [cause]))
     assert list(found.failures) == ([] if passes else [Failure.NEEDLESS_UNKNOWN])
     assert found.unknown_epochs == epochs
 
@@ -107,3 +109,59 @@ def test_only_a_stand_off_too_long_to_wait_out_is_ended_by_order(standoff_s, ord
     step = {"kind": "clock_phase_step", "start_s": 300, "size_s": 500 * NS}
     found = judge(limits.with_deadline(scenario(site, 1, faults=[step])))
     assert len(found.accepted_s) == orders and Failure.NO_RECOVERY not in found.failures
+
+
+def perfect_run(case, bound_s):
+    shape = (case.epochs, len(case.site.clocks))
+    run = Run(
+        np.arange(case.epochs) * case.site.interval_s, np.zeros(shape), np.zeros(shape), np.zeros(shape)
+    )
+    run.mode, run.clock_modes = np.full(case.epochs, "tracking"), np.full(shape, "tracking")
+    run.bound_s = np.full(case.epochs, bound_s)
+    return run
+
+
+LIE = fault("gnss_step", 500, 100, size_s=1e-6)
+POOR_SKY = bench(receiver={"jitter_s": 20 * NS, "wander_s": 40 * NS, "wander_time_s": 10_000})
+
+
+@pytest.mark.parametrize(
+    ("site", "cause", "bound_s", "passes"),
+    [
+        (SITE, LIE, 99 * NS, True),
+        (SITE, LIE, 200 * NS, False),
+        (POOR_SKY, LIE, 400 * NS, True),
+        (SITE, LIE | {"duration_s": None}, 1e-6, True),
+        (SITE, LIE | {"start_s": 50}, 1e-6, True),
+        (SITE, fault("clock_phase_step", 500, target="a", size_s=1e-6), 1e-6, False),
+        (SITE, fault("clock_phase_step", 500, size_s=1e-6), 1e-6, True),
+    ],
+)
+def test_a_bound_may_stay_wide_only_while_it_has_a_cause(site, cause, bound_s, passes):
+    case = limits.with_deadline(scenario(site, 1, faults=[cause]))
+    assert list(Judge(case).verdict(perfect_run(case, bound_s)).failures) == (
+        [] if passes else ["stays_wide"]
+    )
+
+
+def test_a_wide_bound_gets_over_an_hour_and_a_recovery_does_not():
+    case = limits.with_deadline(scenario(bench(tracking={"standoff_s": 400}), 1, faults=[LIE]))
+    referee, run = Judge(case), perfect_run(case, 1e-6)
+    an_hour_after = run.first(600 + 3600)
+    assert not referee.is_over(an_hour_after) and referee.verdict(an_hour_after).passed
+    assert referee.is_over(run)
+    run.mode[:] = "holdover"
+    assert referee.is_over(an_hour_after) and not referee.is_over(run.first(1000))
+
+
+@pytest.mark.parametrize(
+    ("text", "kind"),
+    [
+        ("if the receivers are right, run `clockchoir accept-gnss`", Failure.NEEDLESS_CALL),
+        ("receiver ga is excluded: it stepped", Failure.FALSE_ALARM),
+    ],
+)
+def test_an_alarm_fails_a_run_unless_a_fault_came_before_it(run, text, kind):
+    run.events.append(Event(450, "supervisor", text, warning=True))
+    assert verdict(run, LIE | {"start_s": 440}).passed
+    assert verdict(run, LIE).failures == {kind: f'supervisor at 450 s: "{text}"'}
