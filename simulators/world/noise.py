@@ -84,6 +84,17 @@ def daily_phase_s(swing: float, time_s: Array) -> Array:
     return np.asarray(swing / per_s * (1 - np.cos(per_s * time_s)))
 
 
+def slowing_aging_s(aging_per_day: float, halves_s: float, time_s: Array) -> Array:
+    """The phase from an ageing that falls as 1 / (1 + t / halves_s)."""
+    spans = time_s / halves_s
+    return np.asarray(aging_per_day / DAY_S * halves_s**2 * ((1 + spans) * np.log1p(spans) - spans))
+
+
+def mirrored(time_s: Array, length_s: float) -> Array:
+    """The place in a record of that length, which plays forwards and backwards."""
+    return np.asarray(length_s - np.abs(time_s % (2 * length_s) - length_s)) if length_s else 0 * time_s
+
+
 def bridge(rng: np.random.Generator, knots_s: Array, time_s: Array, white_fm: float) -> Array:
     """White frequency noise at those times, pinned to zero at the knots."""
     grid_s = np.union1d(knots_s, time_s)

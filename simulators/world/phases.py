@@ -9,10 +9,20 @@ from clockchoir.model import DAY_S, Array
 from clockchoir.records import Record
 from clockchoir.site.document import refusal
 from clockchoir.site.tables import Site
-from simulators.world.noise import ClockWalk, FlickerWalk, Wander, bridge, daily_phase_s, stream
+from simulators.world.episodes import Term, frequency_jumps, multipath, passing_steps
+from simulators.world.noise import (
+    ClockWalk,
+    FlickerWalk,
+    Wander,
+    bridge,
+    daily_phase_s,
+    slowing_aging_s,
+    stream,
+)
 from simulators.world.recordings import read_recording
 from simulators.world.room import ClockRoom, Log, read_room
-from simulators.world.scenario import Fault, Recording, Scenario, TrueReceiver
+from simulators.world.scenario import Fault, Recording, Scenario, Sky, TrueReceiver
+from simulators.world.sky import sky_error_s
 
 # After a power cycle, unless the fault gives `size_s`.
 _RESTART_PHASE_S, RETRACE = 2e-6, 2e-10
@@ -55,6 +65,10 @@ def _replayed(values: Array) -> Part:
     return lambda first, time_s: values.take(np.arange(first, first + len(time_s)), mode="clip")
 
 
+def _timed(term: Term) -> Part:
+    return lambda _, time_s: term(time_s)
+
+
 def _rooms(scenario: Scenario) -> dict[str, ClockRoom]:
     logs: dict[tuple[object, ...], Log] = {}
     rooms = {}
@@ -81,8 +95,9 @@ class World:
         self._interval_s = scenario.site.interval_s
         self._records: dict[tuple[object, ...], Record] = {}
         self.with_gaps: list[str] = []
-        """The receivers whose recordings have a gap within the run."""
+        """The receivers whose pulses have a gap within the run, faults apart."""
         self._rooms = _rooms(scenario)
+        self._sky_s = None if scenario.truth.sky == Sky() else sky_error_s(scenario)
         self._clocks = [self._clock_parts(name) for name in scenario.site.clocks]
         self._receivers = [self._receiver_parts(name, settled) for name in scenario.site.receivers]
         self._links = [[self._white(f"link {k.at} {k.to}", k.rms_noise_s)] for k in scenario.site.links]
@@ -123,8 +138,13 @@ class World:
         else:
             parts = [_drawn(ClockWalk(rng, white_fm, walk_fm, self._interval_s))]
         if truth.phase_s or truth.frequency or truth.aging_per_day:
-            aging = truth.aging_per_day / DAY_S
+            aging = 0.0 if truth.aging_halves_s else truth.aging_per_day / DAY_S
             parts.append(lambda _, t: truth.phase_s + t * (truth.frequency + t * aging / 2))
+        if halves_s := truth.aging_halves_s:
+            parts.append(lambda _, t: slowing_aging_s(truth.aging_per_day, halves_s, t))
+        if truth.jumps:
+            rng = stream(self._seed, f"jumps {name}")
+            parts.append(_timed(frequency_jumps(rng, truth.jumps, self._scenario.truth.duration_s)))
         if truth.flicker_fm:
             parts.append(
                 _drawn(FlickerWalk(self._seed, f"flicker {name}", truth.flicker_fm, self._interval_s))
@@ -154,8 +174,30 @@ class World:
             if truth.wander_s:
                 rng, epochs = stream(self._seed, f"wander {name}"), truth.wander_time_s / self._interval_s
                 parts.append(_drawn(Wander(rng, truth.wander_s, epochs, from_zero=settled)))
+        parts += self._surroundings(name)
         faults = self._scenario.faults("gnss_step", "gnss_ramp")
         return parts + [self._fault_part(fault, name) for fault in faults if fault.hits(name)]
+
+    def _surroundings(self, name: str) -> list[Part]:
+        """What the sky, the antenna's place and its cable add to a receiver's own noise."""
+        scenario = self._scenario
+        truth = scenario.truth.receivers.get(name, TrueReceiver())
+        parts = [] if self._sky_s is None else [_replayed(self._sky_s)]
+        for key, episodes, term in (
+            ("multipath", truth.multipath, multipath),
+            ("steps", truth.steps, passing_steps),
+        ):
+            if episodes:
+                rng = stream(self._seed, f"{key} {name}")
+                parts.append(_timed(term(rng, episodes, scenario.truth.duration_s)))
+        if truth.cable_s_per_c and (clock := scenario.cable_room(name)):
+            parts.append(_replayed(truth.cable_s_per_c * self._rooms[clock].air_c()))
+        if gap := truth.daily_gap:
+            parts.append(lambda _, t: np.where((t - gap.start_s) % DAY_S < gap.duration_s, np.nan, 0.0))
+        has_gap = gap or (self._sky_s is not None and np.isnan(self._sky_s).any())
+        if has_gap and name not in self.with_gaps:
+            self.with_gaps.append(name)
+        return parts
 
     def _fault_part(self, fault: Fault, name: str) -> Part:
         match fault.kind:

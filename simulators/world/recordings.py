@@ -19,7 +19,9 @@ def in_scenario_terms(message: object) -> str:
     return _OPTION.sub(lambda option: _KEYS.get(option[1], option[1].replace("-", "_")), str(message))
 
 
-def read_recording(scenario: Scenario, recording: Recording, key: str) -> Record:
+def read_recording(
+    scenario: Scenario, recording: Recording, key: str, *, expects_outliers: bool = False
+) -> Record:
     """Logs what was assumed or left out."""
     path = scenario.resolve(recording.file)
     try:
@@ -29,5 +31,6 @@ def read_recording(scenario: Scenario, recording: Recording, key: str) -> Record
     except DataError as error:
         raise DataError(f"{key}: {in_scenario_terms(error)}") from None
     for note in record.notes:
-        log.warning("%s: %s", key, in_scenario_terms(note))
+        if not (expects_outliers and "may dominate" in note):
+            log.warning("%s: %s", key, in_scenario_terms(note))
     return record

@@ -13,7 +13,8 @@ from clockchoir.errors import DataError, UsageError
 from clockchoir.model import Array
 from clockchoir.records import read_records
 from clockchoir.site.document import refusal
-from simulators.world.noise import stream
+from simulators.world import office
+from simulators.world.noise import mirrored, stream
 from simulators.world.recordings import in_scenario_terms
 from simulators.world.scenario import Room, Scenario
 
@@ -49,6 +50,10 @@ class Log(NamedTuple):
 
 
 def read_room(scenario: Scenario, room: Room, key: str) -> Log:
+    if not room.file:
+        until_s = max(each.start_s for each in (room, *scenario.rooms.values())) + scenario.truth.duration_s
+        office_c = office.office_c(scenario.truth.seed, until_s)
+        return Log(np.arange(len(office_c)) * office.SAMPLE_S, office_c, office.SAMPLE_S)
     if samples_c := scenario.generated_c.get(room.file):
         assert room.interval_s
         return Log(np.arange(len(samples_c)) * room.interval_s, np.array(samples_c), room.interval_s)
@@ -88,13 +93,21 @@ def lagged(values: Array, lag_s: float, step_s: float) -> Array:
     return np.asarray(lfilter([newest, taken - newest], [1.0, taken - 1], values))
 
 
+def stuck(values: Array, play: float) -> Array:
+    """Backlash from zero: it stays put until the values are `play` away, and is then dragged along."""
+    held, dragged = 0.0, np.empty(len(values))
+    for row, value in enumerate(values.tolist()):
+        dragged[row] = held = min(max(held, value - play), value + play)
+    return dragged
+
+
 class ClockRoom:
     """Its arrays have a value for each epoch of the run."""
 
     def __init__(self, scenario: Scenario, name: str, room: Room, log: Log) -> None:
         self._scenario, self._name, self._room, self._log = scenario, name, room, log
         interval_s, left_s = scenario.site.interval_s, log.time_s[-1] - room.start_s
-        if (scenario.epochs - 1) * interval_s > left_s and not room.repeat:
+        if (scenario.epochs - 1) * interval_s > left_s and not (room.repeat or room.mirror):
             problem = (
                 f"clocks.{name}.room: {scenario.resolve(room.file)} has {max(left_s, 0):g} s after start_s, "
                 f"at {log.interval_s:g} s a sample, and the run lasts {scenario.truth.duration_s:g} s"
@@ -107,6 +120,8 @@ class ClockRoom:
 
     def _room_c(self, time_s: Array) -> Array:
         log = self._log
+        if self._room.mirror:
+            time_s = mirrored(time_s, log.time_s[-1])
         period_s = log.time_s[-1] + log.interval_s if self._room.repeat else None
         return np.asarray(np.interp(time_s, log.time_s, log.temperature_c, period=period_s))
 
@@ -114,9 +129,17 @@ class ClockRoom:
         time_s = self._room.start_s + np.arange((self._scenario.epochs - 1) * self._steps + 1) * self._step_s
         return lagged(self._room_c(time_s) - self._start_c, lag_s, self._step_s)
 
+    def air_c(self) -> Array:
+        """The room's change since the start, without a lag."""
+        return self._change_c(0.0)[:: self._steps]
+
     def phase_s(self) -> Array:
         change_c = self._change_c(self._room.lag_s)
         frequency = change_c * (self._room.per_c + self._room.per_c2 * change_c)
+        if self._room.stick_c:
+            frequency += (
+                self._room.stick_share * self._room.per_c * (stuck(change_c, self._room.stick_c) - change_c)
+            )
         # The trapezium rule, given that the first frequency is zero.
         return np.asarray((np.cumsum(frequency) - frequency / 2)[:: self._steps] * self._step_s)
 

@@ -8,6 +8,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from clockchoir.model import DAY_S
 from clockchoir.site.document import read_toml, refusal, suggest, validate
 from clockchoir.site.links import Link
 from clockchoir.site.loading import load_site
@@ -17,6 +18,7 @@ from simulators.emulators.gnss.receiver import GnssSwitches
 
 MAX_VALUES = 100_000_000
 """Epochs times clocks in one run, which keeps its arrays under about 4 GB, or 10 GB with `clock_modes`."""
+_READING_KEYS = ("interval_s", "column", "time_column", "time_unit", "source", "unit", "repeat", "mirror")
 _IDEAL_WARM_UP_S = 55.0  # As an SA.45s.
 
 # For each kind of fault: what it may target, and the keys that it needs.
@@ -42,6 +44,8 @@ FAULTS = {
 }
 
 Rate = Annotated[float, Field(ge=-1e-6, le=1e-6)]
+# More often than this, events are noise, and a long run would hold millions of them.
+MeanWait = Annotated[float, Field(ge=60)]
 Switches = dict[str, bool | int | float | str]
 
 
@@ -63,21 +67,93 @@ class Recording(_DataFile):
 
 
 class Room(_DataFile):
+    file: str = ""
+    """Without one, an office that is generated from the seed."""
     unit: Literal["C", "F", "K"] | None = None
     repeat: bool = False
     """After its last sample the file starts again."""
+    mirror: bool = False
+    """The file plays forwards and backwards, and so never jumps."""
     per_c: Rate = 0.0
     per_c2: Rate = 0.0
     lag_s: NonNegative = 0.0
     sensor_lag_s: NonNegative = 0.0
     sensor: bool = True
     """Without one the clock reports a constant."""
+    stick_c: Annotated[float, Field(ge=0, le=20)] = 0.0
+    stick_share: Annotated[float, Field(ge=0, le=1)] = 1.0
+    """That share of `per_c` follows the room only once it has turned by `stick_c`, as gears with backlash."""
+
+    @model_validator(mode="after")
+    def _plays_one_way(self) -> Self:
+        if self.repeat and self.mirror:
+            raise ValueError("repeat and mirror are two ways to play the file again; keep one")
+        given = self.model_dump(exclude_defaults=True)
+        if not self.file and (keys := [key for key in _READING_KEYS if key in given]):
+            raise ValueError(
+                f"{keys[0]} says how to read a file; add file, or remove it for a generated office"
+            )
+        return self
+
+
+class Jumps(Table):
+    """Lasting steps in a clock's frequency, either way and at random times."""
+
+    every_s: MeanWait
+    least: Annotated[float, Field(gt=0, le=1e-6)]
+    most: Annotated[float, Field(gt=0, le=1e-6)]
+
+    @model_validator(mode="after")
+    def _is_a_range(self) -> Self:
+        if self.least > self.most:
+            raise ValueError(f"least is {self.least:g}, which is over most; swap them")
+        return self
+
+
+class Episodes(Table):
+    """Passing errors of a receiver, at random times."""
+
+    every_s: MeanWait
+    least_s: Spread
+    most_s: Spread
+    shortest_s: Positive
+    longest_s: Positive
+
+    @model_validator(mode="after")
+    def _are_ranges(self) -> Self:
+        for low, high in (("least_s", "most_s"), ("shortest_s", "longest_s")):
+            if getattr(self, low) > getattr(self, high):
+                raise ValueError(f"{low} is {getattr(self, low):g}, which is over {high}; swap them")
+        return self
+
+
+class DailyGap(Table):
+    start_s: Annotated[float, Field(ge=0, lt=DAY_S)] = 0.0
+    duration_s: Annotated[float, Field(gt=0, lt=DAY_S)]
+
+
+class Storm(Table):
+    start_s: NonNegative
+    size_s: Annotated[float, Field(ge=-1e-3, le=1e-3)]
+    duration_s: Positive = DAY_S / 4
+
+
+class Sky(Table):
+    """The error that all receivers share."""
+
+    daily_swing_s: Spread = 0.0
+    """The largest amplitude of a daily sine."""
+    storm: Storm | None = None
+    recording: Recording | None = None
 
 
 class TrueClock(Table):
     phase_s: Offset = 0.0
     frequency: Rate = 0.0
     aging_per_day: Rate = 0.0
+    aging_halves_s: Annotated[float, Field(ge=1, le=1e9)] | None = None
+    """By then the ageing has slowed to half, as the frequency follows a logarithm."""
+    jumps: Jumps | None = None
     white_fm: Fractional | None = None
     random_walk_fm: Fractional | None = None
     flicker_fm: Fractional = 0.0
@@ -100,6 +176,10 @@ class TrueReceiver(Table):
     wander_s: Spread | None = None
     wander_time_s: Positive | None = None
     recording: Recording | None = None
+    multipath: Episodes | None = None
+    steps: Episodes | None = None
+    cable_s_per_c: Annotated[float, Field(ge=-1e-6, le=1e-6)] = 0.0
+    daily_gap: DailyGap | None = None
     emulator: GnssSwitches = GnssSwitches()
 
 
@@ -158,6 +238,7 @@ class ScenarioFile(Table):
     start: Literal["cold", "settled"] | None = None
     clocks: dict[str, TrueClock] = {}
     receivers: dict[str, TrueReceiver] = {}
+    sky: Sky = Sky()
     links: dict[str, TrueLink] = {}
     faults: list[Fault] = []
 
@@ -206,9 +287,13 @@ class Scenario:
 
     def receiver(self, name: str) -> Receiver:
         given = self.truth.receivers.get(name, TrueReceiver()).model_dump(
-            exclude_none=True, exclude={"recording", "emulator"}
+            exclude_none=True, include=set(Receiver.model_fields)
         )
         return self.site.receivers[name].model_copy(update=given)
+
+    def cable_room(self, receiver: str) -> str | None:
+        """The first clock that reads that receiver and stands in a room, through which its cable runs."""
+        return next((k.at for k in self.site.links if k.to == receiver and self.clock(k.at).room), None)
 
     def receiver_switches(self, name: str) -> GnssSwitches | None:
         """None for a receiver without a status port, which is not emulated."""
@@ -243,7 +328,8 @@ class Scenario:
         return (
             self.is_ideal
             and not any(c.phase_s or c.frequency or c.aging_per_day or c.recording for c in clocks)
-            and not any(receiver.recording for receiver in receivers.values())
+            and not any(receiver.recording or receiver.cable_s_per_c for receiver in receivers.values())
+            and not self.truth.sky.recording
             and all(self.receiver(name).offset_s == self.site.receivers[name].offset_s for name in receivers)
         )
 
@@ -283,7 +369,9 @@ def _problems(scenario: Scenario) -> Iterator[str]:
     for table, names in (("clocks", clocks), ("receivers", receivers), ("links", labels)):
         for name, entry in getattr(truth, table).items():
             for key in ("recording", "room"):
-                if (record := getattr(entry, key, None)) and not scenario.has_file(record.file):
+                record = getattr(entry, key, None)
+                is_generated = isinstance(record, Room) and not record.file
+                if record and not is_generated and not scenario.has_file(record.file):
                     missing = scenario.resolve(record.file)
                     yield f"{table}.{name}.{key}.file: no {missing}; paths are relative to the scenario"
             if name not in names:
@@ -292,6 +380,13 @@ def _problems(scenario: Scenario) -> Iterator[str]:
                 yield f"receivers.{name}.wander_time_s is missing; give the time over which it wanders"
             elif table == "receivers" and entry.emulator.model_fields_set and not site.receivers[name].status:
                 yield f"receivers.{name}.emulator has no effect; give the site's receiver a status table"
+            elif table == "receivers" and entry.cable_s_per_c and not scenario.cable_room(name):
+                yield f"receivers.{name}.cable_s_per_c has no effect; give a room to a clock that reads it"
+    if truth.sky.recording and not scenario.has_file(truth.sky.recording.file):
+        missing = scenario.resolve(truth.sky.recording.file)
+        yield f"sky.recording.file: no {missing}; paths are relative to the scenario"
+    if truth.sky != Sky() and not receivers:
+        yield "sky has no effect; give the site a receiver"
     targets = {
         "service": [*clocks, "supervisor"],
         "supervisor": ["supervisor"],

@@ -31,6 +31,13 @@ def write(tmp_path):
         ('[[faults]]\nkind = "meteor"', "'meteor' is not known"),
         ('[clocks.a]\nrecording = { file = "none.dat" }', "paths are relative to the scenario"),
         ('[clocks.a]\nrecording = { file = "clock.dat", interval_s = 10 }', "has 100 s after its start_s"),
+        ("[clocks.a]\njumps = { every_s = 600, least = 1e-10, most = 1e-11 }", "over most; swap them"),
+        ("[clocks.a]\nroom = { interval_s = 60 }", "interval_s says how to read a file"),
+        ('[clocks.a]\nroom = { file = "clock.dat", repeat = true, mirror = true }', "keep one"),
+        ("[receivers.ga]\ncable_s_per_c = 3e-10", "give a room to a clock that reads it"),
+        ("[receivers.ga]\nmultipath = { every = 600 }", "did you mean every_s?"),
+        ("[sky]\ndaily_swing_s = 15", "sky.daily_swing_s is 15"),
+        ('[sky]\nrecording = { file = "none.dat" }', "sky.recording.file: no "),
     ],
 )
 def test_a_mistake_exits_78(cli, write, tmp_path, text, words):
