@@ -1,30 +1,44 @@
-"""`clockchoir campaign`: draws faults at random, and judges the bound and the recovery against truth."""
+"""`clockchoir campaign`: plays random faults or weeks of ordinary life, and judges them against truth."""
 
 import argparse
 import json
 import os
 import sys
+from collections import Counter
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from clockchoir.design import design_site
 from clockchoir.errors import UsageError
+from clockchoir.model import DAY_S
+from clockchoir.site.document import apply_settings, suggest
 from clockchoir.site.loading import load_site
-from clockchoir_cli.options import add_settings, make_folder
+from clockchoir.site.tables import Site
+from clockchoir_cli.options import add_settings, make_folder, number, positive
 from clockchoir_cli.report.progress import progress
-from clockchoir_cli.report.text import Section, print_sections
+from clockchoir_cli.report.text import Section, offset, print_sections
 from simulators.campaign.files import describe, write_scenario
-from simulators.campaign.runner import Outcome, run_seeds, shrink_all, summarise
+from simulators.campaign.life.draw import Life, draw_life
+from simulators.campaign.life.judge import LifeVerdict, first_judged_s, live, summarise_life
+from simulators.campaign.life.sources import ROOM_KEYS, SKY_KEYS, room_file, sky_file
+from simulators.campaign.runner import Outcome, mapped, run_seeds, shrink_all, summarise
 
 _MOST_SHRUNK = 10  # Each takes up to a minute, and further failures mostly repeat the first.
 _MOST_RUNS = 1_000_000  # A week on two processors; their outcomes still fit in memory.
+_FAULT_RUNS, _LIFE_RUNS = 100, 10  # Ten lives have every size of drawn site.
+_MOST_DAYS, _MOST_STORM_S = 366, 1e-3
+_LIFE_OPTIONS = ("interval", "sky", "sky_set", "room", "room_set", "storm")
+_MOST_WARNINGS_SHOWN = 12  # Kinds of them. The JSON has all.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "site", type=Path, nargs="?", metavar="SITE", help="a site file; without it, drawn sites"
     )
-    parser.add_argument("--runs", type=_count, default=100, metavar="N", help="how many; 100 by default")
+    parser.add_argument(
+        "--runs", type=_count, metavar="N", help="how many; 100 by default, or 10 with --life"
+    )
     parser.add_argument("--first-seed", type=_whole, default=0, metavar="K", help="0 by default")
     parser.add_argument(
         "--jobs",
@@ -43,6 +57,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--no-shrink", action="store_true", help="write failures only as they were drawn")
     parser.add_argument("--json", action="store_true", help="print the report as JSON")
     add_settings(parser)
+    life = parser.add_argument_group("ordinary life, in place of faults")
+    life.add_argument("--life", type=_days, metavar="DAYS", help="the length of each run")
+    life.add_argument("--interval", type=positive, metavar="S", help="of drawn sites; 60 by default")
+    life.add_argument("--sky", type=Path, metavar="FILE", help="a receiver's slow error, with its gaps")
+    life.add_argument("--room", type=Path, metavar="FILE", help="temperatures; a generated office by default")
+    for name in ("sky", "room"):
+        text = f"how to read the {name}'s file, such as column=3 or interval_s=10; may be repeated"
+        life.add_argument(f"--{name}-set", action="append", metavar="KEY=VALUE", help=text)
+    life.add_argument("--storm", type=_storm_s, metavar="S", help="add a storm of that size, such as 60e-9")
+
+
+def _days(text: str) -> float:
+    if not 0 < number(text) <= _MOST_DAYS:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number of days above 0, up to {_MOST_DAYS}")
+    return number(text)
+
+
+def _storm_s(text: str) -> float:
+    if not 0 < number(text) <= _MOST_STORM_S:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a size in seconds above 0, up to {_MOST_STORM_S:g}"
+        )
+    return number(text)
 
 
 def _whole(text: str) -> int:
@@ -64,11 +101,24 @@ def run(args: argparse.Namespace) -> int:
     if site:
         # A site without a design is refused here, and not counted as a failure of every run.
         design_site(site)
+    if args.life:
+        return _run_life(args, site)
+    if given := [name for name in _LIFE_OPTIONS if getattr(args, name)]:
+        raise UsageError(f"--{given[0].replace('_', '-')} belongs to ordinary life; give --life DAYS too")
+    return _run_faults(args, site)
+
+
+def _seeds(args: argparse.Namespace, usual_runs: int) -> range:
+    return range(args.first_seed, args.first_seed + (args.runs or usual_runs))
+
+
+def _run_faults(args: argparse.Namespace, site: Site | None) -> int:
+    seeds = _seeds(args, _FAULT_RUNS)
     make_folder(args.out)
     outcomes: list[Outcome] = []
     files: list[Path] = []
-    with progress("running", args.runs) as advance:
-        for outcome in run_seeds(range(args.first_seed, args.first_seed + args.runs), site, args.jobs):
+    with progress("running", len(seeds)) as advance:
+        for outcome in run_seeds(seeds, site, args.jobs):
             outcomes.append(outcome)
             if not outcome.verdict.passed:
                 files.append(_tell(outcome, args, f"seed-{outcome.seed}"))
@@ -96,11 +146,15 @@ def _tell(outcome: Outcome, args: argparse.Namespace, stem: str) -> Path:
     return write_scenario(outcome.scenario, args.out / f"{stem}.toml", notes)
 
 
-def _sections(summary: dict[str, Any], folder: Path) -> list[Section]:
+def _results(summary: dict[str, Any]) -> list[tuple[str, str]]:
     results = [("Runs", str(summary["runs"])), ("Passed", str(summary["passes"]))]
     for kind, seeds in summary["failures"].items():
         results.append((kind, f"{len(seeds)}: seeds {' '.join(map(str, seeds))}" if seeds else "0"))
-    results.append(("Longest false spell", f"{summary['longest_false_epochs']} epochs"))
+    return results
+
+
+def _sections(summary: dict[str, Any], folder: Path) -> list[Section]:
+    results = [*_results(summary), ("Longest false spell", f"{summary['longest_false_epochs']} epochs")]
     notes = [f"Play a failure with `clockchoir simulate {folder / 'seed-N.toml'} --out DIR`."]
     rules = [(rule, str(count), str(summary["excused"][rule])) for rule, count in summary["left_out"].items()]
     widths = [
@@ -117,5 +171,90 @@ def _sections(summary: dict[str, Any], folder: Path) -> list[Section]:
         Section("Campaign", results, notes=notes if summary["passes"] < summary["runs"] else []),
         Section("Left out, in whole or in part", rules, heading=("Rule", "Runs", "Would have failed")),
         Section("The bound, once it was first known", widths, heading=("", "Runs", "Median", "Unknown")),
+    ]
+    return [section for section in sections if section.rows]
+
+
+def _life(args: argparse.Namespace, site: Site | None) -> Life:
+    if site and args.interval:
+        raise UsageError("--interval is for drawn sites; change SITE's with --set interval_s=S")
+    if site and not site.receivers:
+        raise UsageError(f"--life judges the bound, and {args.site} has no receiver to give one")
+    interval_s = site.interval_s if site else args.interval or Life.interval_s
+    if args.life * DAY_S < (least_s := 2 * first_judged_s(interval_s)):
+        raise UsageError(f"a run's start is not judged, so --life must be over {least_s / DAY_S:.3f} days")
+    sky_keys, room_keys = _file_keys(args, "sky", SKY_KEYS), _file_keys(args, "room", ROOM_KEYS)
+    sky = sky_file(args.sky, sky_keys) if args.sky else None
+    room = room_file(args.room, room_keys) if args.room else None
+    return Life(args.life, site, interval_s, sky, room, args.storm or 0.0)
+
+
+def _file_keys(args: argparse.Namespace, name: str, known: tuple[str, ...]) -> dict[str, Any]:
+    keys: dict[str, Any] = {}
+    for setting in getattr(args, f"{name}_set") or ():
+        key, equals, _ = setting.partition("=")
+        if not getattr(args, name):
+            raise UsageError(f"--{name}-set says how to read a file; give --{name} FILE too")
+        if not equals or key.strip() not in known:
+            raise UsageError(f"--{name}-set {setting}: write KEY=VALUE; {suggest(key, known)}")
+        apply_settings(keys, [setting])
+    return keys
+
+
+def _run_life(args: argparse.Namespace, site: Site | None) -> int:
+    life, seeds = _life(args, site), _seeds(args, _LIFE_RUNS)
+    # A bad file or length is refused here, before any run. Five seeds have the largest drawn site.
+    for seed in seeds[: 1 if site else 5]:
+        draw_life(seed, life)
+    make_folder(args.out)
+    verdicts: list[LifeVerdict] = []
+    files: list[Path] = []
+    with progress("running", len(seeds)) as advance:
+        for verdict in mapped(partial(live, life), seeds, args.jobs):
+            verdicts.append(verdict)
+            if notes := [f"{kind}: {text}" for kind, text in verdict.failures.items()]:
+                path = args.out / verdict.scenario.path
+                line = f"{path.stem}: {describe(verdict.scenario)} => {'; '.join(notes)}"
+                print(line, file=sys.stderr if args.json else sys.stdout, flush=True)
+                files.append(write_scenario(verdict.scenario, path, notes))
+            advance(len(verdicts))
+    summary = summarise_life(verdicts)
+    if args.json:
+        print(json.dumps(summary | {"files": list(map(str, files))}, indent=2))
+    else:
+        print(end="\n" if files else "")
+        print_sections(_life_sections(summary, args.out))
+    return 1 if files else 0
+
+
+def _life_sections(summary: dict[str, Any], folder: Path) -> list[Section]:
+    lives = [life for life in summary["lives"] if "coverage" in life]
+    heading = ("Seed", "Clocks", "Receivers", "Covers", "Median", "Largest", "Narrow", "Longest wide")
+    rows = [
+        (
+            *(str(life[key]) for key in ("seed", "clocks", "receivers")),
+            f"{life['coverage']:.3%}",
+            offset(life["median_bound_s"]),
+            offset(life["largest_bound_s"]),
+            f"{life['narrow_share']:.1%}",
+            f"{life['longest_wide_s'] / 3600:.1f} h",
+            offset(life["worst_error_s"]),
+            f"{sum(life['warnings'].values())} ({life['spoofing_alarms']}, {life['operator_calls']})",
+        )
+        for life in lives
+    ]
+    limits = " or ".join(sorted({offset(life["limit_s"]) for life in lives}))
+    legend = (
+        f"Narrow is under {limits}. In brackets: warnings that speak of spoofing, and calls for an operator."
+    )
+    warnings = sum((Counter(life["warnings"]) for life in lives), Counter[str]())
+    replay = f"Play a failure with `clockchoir simulate {folder / 'life-N.toml'} --out DIR`."
+    sections = [
+        Section("Ordinary life", _results(summary), notes=[replay] * (summary["passes"] < summary["runs"])),
+        Section("The bound in each run", rows, (*heading, "Worst error", "Warnings"), [legend]),
+        Section(
+            "The commonest warnings",
+            [(str(count), text) for text, count in warnings.most_common(_MOST_WARNINGS_SHOWN)],
+        ),
     ]
     return [section for section in sections if section.rows]

@@ -9,22 +9,28 @@ from simulators.campaign.timeline import Mask, Timeline, count_since, ever_since
 from simulators.world.run import Run
 
 _CLAIMS = [NodeMode.TRACKING.value, NodeMode.FOLLOWING.value]
-_UNKNOWN_S, _DOWN = 0.5, "down"  # As run.npz marks no bound, and a service that is not running.
+UNKNOWN_S, _DOWN = 0.5, "down"  # As run.npz marks no bound, and a service that is not running.
 _SAVED_EPOCHS = limits.PROOF_EPOCHS + limits.SAVING_EPOCHS  # A time known for so long is proven and saved.
 _SHOWING_EPOCHS = 30  # A clock that has stepped may vote for so long before its links show the break.
 
 
 def is_known(run: Run) -> Mask:
     assert run.bound_s is not None
-    return run.bound_s < _UNKNOWN_S
+    return run.bound_s < UNKNOWN_S
+
+
+def is_claiming(run: Run) -> Mask:
+    """A column per clock: it says that it has the ensemble's time."""
+    assert run.clock_modes is not None
+    return np.isin(run.clock_modes, _CLAIMS)
 
 
 def is_outside(run: Run) -> Mask:
     """A column per clock: it claims the ensemble's time, and is outside a known bound."""
-    assert run.bound_s is not None and run.clock_modes is not None
+    assert run.bound_s is not None
     # A phase that is not a number is within no bound.
     is_within = np.abs(run.clocks) <= run.bound_s[:, None]
-    return np.isin(run.clock_modes, _CLAIMS) & is_known(run)[:, None] & ~is_within
+    return is_claiming(run) & is_known(run)[:, None] & ~is_within
 
 
 def shortfalls(run: Run, site: Site, near_s: float, together_s: float) -> dict[str, Mask]:
@@ -63,4 +69,4 @@ def is_needlessly_unknown(run: Run, line: Timeline) -> Mask:
         is_aligned = moves_s[:, column] > 2 * clock.max_steer * site.interval_s
         is_broken = ever_since(is_aligned | line.is_unlocked(name)[:epochs])
         is_carried |= has_voted & ~is_broken & line.is_up(name)[:epochs]
-    return is_carried & line.is_up("supervisor")[:epochs] & (run.bound_s >= _UNKNOWN_S)
+    return is_carried & line.is_up("supervisor")[:epochs] & (run.bound_s >= UNKNOWN_S)

@@ -30,9 +30,9 @@ def draw(seed: int, site: Site | None = None, *, rooms: bool = True) -> Scenario
         duration_s=1.0,
         seed=seed,
         start="cold",
-        clocks={name: _clock(rng, site, name, is_drawn, seed) for name in site.clocks},
+        clocks={name: draw_clock(rng, site, name, is_drawn, seed) for name in site.clocks},
         receivers={
-            name: TrueReceiver(offset_s=receiver.offset_s + _within(rng, receiver.offset_uncertainty_s))
+            name: TrueReceiver(offset_s=receiver.offset_s + within(rng, receiver.offset_uncertainty_s))
             for name, receiver in site.receivers.items()
         },
     )
@@ -45,12 +45,13 @@ def draw(seed: int, site: Site | None = None, *, rooms: bool = True) -> Scenario
     return with_rooms(random.Random(f"rooms {seed}"), scenario) if rooms else scenario
 
 
-def _within(rng: random.Random, sigma: float) -> float:
+def within(rng: random.Random, sigma: float) -> float:
     """Of that rms, and never so far out that the site's figures would be to blame."""
     return float(f"{rng.uniform(-1, 1) * 3**0.5 * sigma:.2g}")
 
 
-def _clock(rng: random.Random, site: Site, name: str, is_drawn: bool, seed: int) -> TrueClock:
+def draw_clock(rng: random.Random, site: Site, name: str, is_drawn: bool, seed: int) -> TrueClock:
+    """How it starts, ages and follows a steer."""
     clock = site.clocks[name]
     # Small enough to be on time within about a minute's worth of epochs.
     phase_s = reach_s(site) / 20
@@ -60,9 +61,9 @@ def _clock(rng: random.Random, site: Site, name: str, is_drawn: bool, seed: int)
         phase_s = min(phase_s, min(cycles_s) / 30)
         frequency = min(frequency, phase_s / (30 * site.interval_s))
     keys: Document = {
-        "phase_s": _within(rng, phase_s),
-        "frequency": _within(rng, frequency),
-        "aging_per_day": _within(rng, min(clock.noise.aging_per_day, 1e-7)),
+        "phase_s": within(rng, phase_s),
+        "frequency": within(rng, frequency),
+        "aging_per_day": within(rng, min(clock.noise.aging_per_day, 1e-7)),
     }
     if is_drawn and clock.device and clock.device.warm_up_s > _LONGEST_WARM_UP_EPOCHS * site.interval_s:
         keys["warm_up_s"] = _LONGEST_WARM_UP_EPOCHS * site.interval_s

@@ -35,13 +35,13 @@ class Outcome:
 def run_seeds(seeds: Iterable[int], site: Site | None = None, jobs: int = 1) -> Iterator[Outcome]:
     """In order. The outcomes do not depend on `jobs`."""
     batches = [list(batch) for _, batch in itertools.groupby(seeds, lambda seed: seed // SEEDS_PER_SITE)]
-    for outcomes in _mapped(partial(_run_batch, site), batches, jobs):
+    for outcomes in mapped(partial(_run_batch, site), batches, jobs):
         yield from outcomes
 
 
 def shrink_all(failed: Sequence[Outcome], jobs: int = 1) -> Iterator[Outcome]:
     """Each keeps its worst kind of failure."""
-    return _mapped(_shrunk, failed, jobs)
+    return mapped(_shrunk, failed, jobs)
 
 
 def _outcome(scenario: Scenario) -> Outcome:
@@ -57,7 +57,8 @@ def _shrunk(outcome: Outcome) -> Outcome:
     return _outcome(shrink(outcome.scenario, lambda scenario: kind in judge(scenario, kind).failures))
 
 
-def _mapped(work: Callable[[Task], Result], tasks: Sequence[Task], jobs: int) -> Iterator[Result]:
+def mapped(work: Callable[[Task], Result], tasks: Sequence[Task], jobs: int) -> Iterator[Result]:
+    """In order, on up to that many processes."""
     if min(jobs, len(tasks)) <= 1:
         yield from map(work, tasks)
         return

@@ -1,0 +1,1 @@
+"""Weeks in which nothing is broken and nobody lies, with no operator."""
