@@ -8,6 +8,7 @@ import argparse
 import multiprocessing
 import os
 import sys
+import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +16,7 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
+from scipy.signal import lfilter
 
 from benchmarks.contest import SKIPPED_S, TAUS_S, TIME_CONSTANTS_S, under_pi
 from clockchoir import measure_stability
@@ -23,13 +25,17 @@ from clockchoir.site.loading import parse_site
 from simulators.engines.cores import CoresEngine
 from simulators.world.phases import World
 from simulators.world.run import rms
-from simulators.world.scenario import Fault, Recording, TrueClock, load_scenario
+from simulators.world.scenario import Fault, Recording, TrueClock, TrueReceiver, load_scenario
 from tests.benches import NS, site_document, warnings
 
 # At least 35 hours in, and with a day of the records left.
 OUTAGES_S = (126_000, 140_000, 154_000)
 STATIONS = ("SCH2", "DUBO", "STJO", "YELL")
 SHORT_TAUS_S = [1, 2, 3, 5, 10, 20, 30, 100]
+# A quiet receiver: its jitter, and the size and time of each of its wanders, which come to 3.4 ns.
+QUIET_JITTER_S, QUIET_WANDERS_S = 1.75e-9, ((2.5e-9, 2000), (2e-9, 30_000), (1.2e-9, 100))
+QUIET_SEED = 528  # A hard draw: taking its wander for the start of a daily swing gives a ratio over 1.6.
+SCRATCH = tempfile.TemporaryDirectory()
 
 
 def changed(scenario, **keys):
@@ -59,10 +65,26 @@ def cooling_fails(folder, **room):
     return office(folder, file="../data/rooms/cooling-fails.txt", **room)
 
 
-def tuned(folder):
+def tuned(folder, *settings):
     return load_scenario(
-        folder / "scenarios/recorded.toml", ["tracking.method=allan", "tracking.period_s=10"]
+        folder / "scenarios/recorded.toml", ["tracking.method=allan", "tracking.period_s=10", *settings]
     )
+
+
+def quiet(folder):
+    """The tuned clocks with a generated receiver, whose wanders the site file can only sum up as one."""
+    figures = {"offset_s": 0.0, "jitter_s": QUIET_JITTER_S, "wander_s": 3.5e-9, "wander_time_s": 5000}
+    scenario = tuned(folder, *(f"receivers.gps.{key}={value}" for key, value in figures.items()))
+    rng, path = np.random.default_rng(QUIET_SEED), Path(SCRATCH.name) / "quiet.txt"
+    error_s = QUIET_JITTER_S * rng.standard_normal(scenario.epochs)
+    for size_s, time_s in QUIET_WANDERS_S:
+        kept = np.exp(-1 / time_s)
+        kicks_s = size_s * np.sqrt(1 - kept**2) * rng.standard_normal(scenario.epochs)
+        kicks_s[0] = size_s * rng.standard_normal()
+        error_s += lfilter([1], [1, -kept], kicks_s)
+    np.savetxt(path, error_s)
+    recording = Recording(file=str(path), interval_s=1)
+    return changed(scenario, receivers={"gps": TrueReceiver(recording=recording)})
 
 
 def rubidiums(folder):
@@ -90,6 +112,7 @@ CASES = {
     "cooling": (cooling_fails, {"most ns": 150, "spoofed ns": 150}, "spoofer"),
     "cooling-no-sensor": (lambda f: cooling_fails(f, sensor=False), {"most ns": 150}, None),
     "tuned": (tuned, {"worst ratio": 1.3, "holdover ns": 150, "median bound ns": 60}, "outages"),
+    "quiet": (quiet, {"worst ratio": 1.3}, None),
     "rubidiums": (rubidiums, {}, "outage"),
 }
 MOST_UNCOVERED = 0.1
@@ -144,7 +167,7 @@ def play(case, folder):
     run = engine.run()
 
     # The envelope is that of the same clocks in a still room.
-    plain = scenario if case in ("tuned", "rubidiums") else still(folder)
+    plain = scenario if case in ("tuned", "quiet", "rubidiums") else still(folder)
     free_s = World(plain).draw(plain.epochs).free_s
     envelope = np.minimum(adev(free_s.mean(axis=1)), adev(run.receivers[:, 0]))
     ratios = np.max([adev(clock_s) for clock_s in run.clocks.T], axis=0) / envelope

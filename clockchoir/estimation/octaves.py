@@ -118,6 +118,8 @@ class Fit(NamedTuple):
     terms: Array
     prior_terms: Array | float = tuning.PRIOR_TERMS
     """How many terms the first guess at each unknown counts as."""
+    rare: Array | float = math.inf
+    """Beyond this an unknown soon becomes unlikely: its square root has a normal prior of this variance."""
 
     def improve(self, unknowns: Array, first: Array) -> Array:
         """Moves towards the likeliest values, each drawn to its `first` where the record is silent."""
@@ -125,7 +127,7 @@ class Fit(NamedTuple):
             expected = self.shapes @ unknowns + self.known
             shares = self.shapes * unknowns * (self.terms / expected)[:, None]
             asked = (self.seen / expected) @ shares + self.prior_terms * first / unknowns
-            unknowns = unknowns * asked / (shares.sum(axis=0) + self.prior_terms)
+            unknowns = unknowns * asked / (shares.sum(axis=0) + self.prior_terms + unknowns / self.rare)
         return unknowns
 
     def log_likelihood(self, unknowns: Array) -> float:
@@ -133,10 +135,8 @@ class Fit(NamedTuple):
         return -float(self.terms @ (np.log(expected) + self.seen / expected)) / 2
 
     def log_posterior(self, unknowns: Array, first: Array) -> float:
-        return (
-            self.log_likelihood(unknowns)
-            - float(np.sum(self.prior_terms * (np.log(unknowns) + first / unknowns))) / 2
-        )
+        surprise = self.prior_terms * (np.log(unknowns) + first / unknowns) + unknowns / self.rare
+        return self.log_likelihood(unknowns) - float(surprise.sum()) / 2
 
     def relative_sigmas(self, unknowns: Array) -> Array:
         """Of each unknown's square root."""

@@ -10,6 +10,7 @@ from clockchoir.site.tables import Site
 
 _PHASE, _WHITE = 0, 1  # And then the random walk.
 _RATIO = tuning.MOST_FIGURE_RATIO**2
+_FIRST_SIGMA = (2 * tuning.PRIOR_TERMS) ** -0.5
 _LEAST_PHASE_S = 1e-13  # Ideal counters have no noise, but a fit needs somewhere to start.
 
 
@@ -25,7 +26,7 @@ class ClockFigures:
             [[counter_s, clock.noise.white_fm, walk] for clock, walk in zip(clocks, walks, strict=True)]
         )
         self.unknowns: Array = self.first.copy()
-        self.sigmas: Array = np.full(self.first.shape, (2 * tuning.PRIOR_TERMS) ** -0.5)
+        self.sigmas: Array = np.full(self.first.shape, _FIRST_SIGMA)
         """Relative, of each figure."""
         self._doubts = np.array([[*thermal.doubts(c), c.noise.aging_per_day / DAY_S] for c in clocks])
         self.responses: Array = np.zeros((len(clocks), thermal.TERMS))
@@ -68,4 +69,8 @@ class ClockFigures:
         self.unknowns = within_limits(best, self.unknowns, self.first / _RATIO, self.first * _RATIO)
         self.sigmas = fit.relative_sigmas(self.unknowns.ravel()).reshape(count, -1)
         stated = np.column_stack([self.unknowns[:, _PHASE], self.first[:, _WHITE:]])
-        return fit.log_likelihood(self.unknowns.ravel()) - fit.log_likelihood(stated.ravel())
+        gain = fit.log_likelihood(self.unknowns.ravel()) - fit.log_likelihood(stated.ravel())
+        # Each fitted figure gains a little by chance, and pays for it by how far it has narrowed its prior.
+        price = float(np.log(_FIRST_SIGMA / self.sigmas[:, _WHITE:]).sum())
+        # The series are offsets from their own mean, so the last only repeats the others.
+        return gain * (count - 1) / count - price

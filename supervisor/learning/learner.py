@@ -132,7 +132,7 @@ class Learner:
         return self.is_adopted
 
     def _improve(self, sums: Sums, shared: Shared) -> float:
-        """Returns the log of the odds against the site's figures."""
+        """Returns the log of the odds against the site's figures: the clocks' or the receivers', if worse."""
         (products, counts), weights, clocks = sums, self._weights(), len(self._rows)
         log_odds = (
             self.clocks.fit(Sums(products[:clocks], counts[:clocks]), self._stated_weights())
@@ -141,9 +141,9 @@ class Learner:
         )
         if counts[clocks:].any():
             coefficients = np.append(shared.response, shared.aging_per_s)
-            log_odds += self.receivers.fit(
-                Sums(products[clocks:], counts[clocks:]), coefficients, self.clocks.mean_variance(weights)
-            )
+            theirs = Sums(products[clocks:], counts[clocks:])
+            against = self.receivers.fit(theirs, coefficients, self.clocks.mean_variance(weights))
+            log_odds = max(log_odds, against)
         return log_odds
 
     def _room_walk_fm(self, sums: Sums, shared: Shared) -> float:

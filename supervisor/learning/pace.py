@@ -30,31 +30,49 @@ class Pacer:
         self._graph, self._designed_gain = graph, designed_gain
         self.weights: Mapping[str, float] = graph.weights
         self.times = 1.0
-        self._resting_fits = 0
+        """The multiple of the designed phase gain that is in use."""
+        self._best_times: float | None = None
+        self._is_clearly_best, self._resting_fits = False, 0
 
     def reweigh(self, figures: Figures) -> None:
         """Only if the learnt noise makes other weights clearly better."""
         variances = {name: weighing_variance(noise) for name, noise in figures.clocks.items()}
         best = capped_weights(variances, self._graph.site.sync.max_weight)
         old, new = (sum(w**2 * variances[name] for name, w in each.items()) for each in (self.weights, best))
-        if old > tuning.REWEIGH_GAIN * new:
+        if old > tuning.CLEAR_GAIN * new:
             self.weights = best
 
     def step(self, figures: Figures) -> None:
-        site, (phase_gain, frequency_gain) = self._graph.site, self._designed_gain
-        self._resting_fits -= 1
-        if self._resting_fits > 0 or len(site.receivers) > tuning.MOST_DESIGNED_RECEIVERS:
+        if len(self._graph.site.receivers) > tuning.MOST_DESIGNED_RECEIVERS:
             return
+        best = self._best_times or self.times / tuning.LEARNT_GAIN_MARGIN
+        self._resting_fits -= 1
+        if self._resting_fits <= 0:
+            self._best_times = best = self._search(figures, best)
+        # What a quicker loop costs shows within an hour, and is well known. What a slower one costs shows
+        # over days, and is not. So the loop is made slower than designed only for a clear gain.
+        wanted = max(tuning.LEARNT_GAIN_MARGIN * best, 0.0 if self._is_clearly_best else 1.0)
+        step = tuning.MOST_FIGURE_STEP
+        self.times = min(max(wanted, self.times / step), self.times * step)
+
+    def _search(self, figures: Figures, times: float) -> float:
+        """Returns the best of that multiple and its two neighbours."""
+        site, (phase_gain, frequency_gain) = self._graph.site, self._designed_gain
         cost, most = cost_of(EnsembleModel(site, self.weights, figures)), 1 / (phase_gain * site.period_s)
-        choices = [
-            min(self.times * step, most) for step in (1, tuning.MOST_FIGURE_STEP, 1 / tuning.MOST_FIGURE_STEP)
-        ]
-        self.times = min(choices, key=lambda times: cost((times * phase_gain, frequency_gain)))
-        self._resting_fits = tuning.RESTING_FITS if self.times == choices[0] else 0
+        steps = (1, tuning.MOST_FIGURE_STEP, 1 / tuning.MOST_FIGURE_STEP)
+        choices = [min(times * step, most) for step in steps]
+        costs = {each: cost((each * phase_gain, frequency_gain)) for each in {*choices, 1.0}}
+        best = min(choices, key=costs.__getitem__)
+        # A cost is the log of a deviation, so twice their difference is that of a ratio of variances.
+        self._is_clearly_best = 2 * (costs[1.0] - costs[best]) > math.log(tuning.CLEAR_GAIN)
+        self._resting_fits = tuning.RESTING_FITS if best == choices[0] else 0
+        return best
 
     def pace(self, figures: Figures) -> Pace:
-        # Where a room rules, the Allan deviation is lost anyway, and the time is worth keeping.
-        room_gain = room_share(figures.shared_walk_fm, figures.receivers.values()) ** 2 / tuning.ROOM_LOOP_S
-        times = max(tuning.LEARNT_GAIN_MARGIN * self.times, room_gain / self._designed_gain[0])
-        error_s = min(math.hypot(noise.jitter_s, noise.wander_s) for noise in figures.receivers.values())
+        # Where a room rules, the Allan deviation is lost anyway, and the time is worth keeping. The power is
+        # high so that a walk which may yet be the receiver's daily swing hardly quickens the loop.
+        room_gain = room_share(figures.shared_walk_fm, figures.receivers.values()) ** 4 / tuning.ROOM_LOOP_S
+        times = max(self.times, room_gain / self._designed_gain[0])
+        # An error beyond the receiver's own daily swing is what would spoil the long-term deviation.
+        error_s = min(math.hypot(noise.jitter_s, noise.slow.size_s) for noise in figures.receivers.values())
         return Pace(times, error_s, self.weights is not self._graph.weights)

@@ -14,8 +14,15 @@ from clockchoir.model import Array
 
 _KINDS = 2 + len(tuning.QUICK_WANDER_TIMES_S)
 """Jitter, the quick wanders, and the slow one."""
+_MIDDLE = _KINDS - 2  # The slowest of the quick wanders. Only this one looks like a room.
 _FIRST_SHARE = 0.2  # Of a like figure, for a noise that the site file does not mention.
 _LEAST_NOISE_S = 1e-11  # Ideal receivers have no jitter, but a fit needs somewhere to start.
+
+
+def _middle_share(time_s: float) -> float:
+    """Of a wander's variance. With the rest in the slow wander, the two grow as fast as it does."""
+    middle_s, slow_s = tuning.QUICK_WANDER_TIMES_S[-1], tuning.SLOW_WANDER_TIME_S
+    return max(0.0, (slow_s / max(time_s, middle_s) - 1) / (slow_s / middle_s - 1))
 
 
 class ReceiverFigures:
@@ -24,20 +31,25 @@ class ReceiverFigures:
     def __init__(self, stated: EnsembleModel, spans_s: Array) -> None:
         site, self._spans_s = stated.site, spans_s
         self._times_s: list[tuple[float, ...]] = []
-        first, least, most, as_stated, shapes, known = [], [], [], [], [], []
+        first, least, most, rare, as_stated, shapes, known = [], [], [], [], [], [], []
         for receiver, reading in zip(site.receivers.values(), np.diag(stated.r).tolist(), strict=True):
             slow_time_s = max(receiver.wander_time_s, tuning.SLOW_WANDER_TIME_S)
             self._times_s.append((*tuning.QUICK_WANDER_TIMES_S, slow_time_s))
             unstated_s = max(_FIRST_SHARE * math.sqrt(reading), _LEAST_NOISE_S)
-            # The same gain of variance in a second as the site file gives it.
-            slow_s = receiver.wander_s * math.sqrt(slow_time_s / (receiver.wander_time_s or slow_time_s))
-            slow_s = min(slow_s, 2 * receiver.wander_s)
-            jitter_s, quick = max(receiver.jitter_s, unstated_s), _KINDS - 2
-            first += [jitter_s, *[unstated_s] * quick, max(slow_s, unstated_s)]
-            as_stated += [receiver.jitter_s, *[0.0] * quick, slow_s]
+            jitter_s, slow_s = max(receiver.jitter_s, unstated_s), max(receiver.wander_s, unstated_s)
+            middle_s = max(receiver.wander_s * math.sqrt(_middle_share(receiver.wander_time_s)), unstated_s)
+            quick = _KINDS - 2
+            first += [jitter_s, *[unstated_s] * (quick - 1), middle_s, slow_s]
             # A day shows too little of the slow wander for the bound to rest on less than was stated.
             least += [jitter_s / tuning.MOST_FIGURE_RATIO, *[0.0] * quick, receiver.wander_s]
             most += [jitter_s * tuning.MOST_FIGURE_RATIO, *[max(tuning.MOST_WANDER_S, slow_s)] * (quick + 1)]
+            # Until a record is several times longer than a wander, it shows only how fast that grows. The
+            # slowest wander would need the greatest size to grow so fast, and must not be given it lightly.
+            rare += [math.inf, *[math.inf] * quick, max(tuning.USUAL_SWING_S, slow_s)]
+            as_stated.append(
+                receiver.jitter_s**2 * noise_model.white_phase(spans_s)
+                + receiver.wander_s**2 * noise_model.wandering(spans_s, receiver.wander_time_s)
+            )
             wanders = [noise_model.wandering(spans_s, time_s) for time_s in self._times_s[-1]]
             shapes.append(np.column_stack([noise_model.white_phase(spans_s), *wanders]))
             known.append(
@@ -48,7 +60,8 @@ class ReceiverFigures:
         walk_fm = _FIRST_SHARE * math.sqrt(stated.clocks_q[1, 1] / site.interval_s)
         self.first: Array = np.square([*first, walk_fm])
         self._least, self._most = np.square([*least, 0.0]), np.square([*most, tuning.MOST_ROOM_WALK])
-        self._stated = np.square([*as_stated, 0.0])
+        self._rare, self._stated = np.square([*rare, math.inf]), np.ravel(as_stated)
+        self._is_wander = np.array([False, *[True] * (_KINDS - 1)] * len(shapes) + [False])
         walks = np.tile(noise_model.random_walk(spans_s), len(shapes))
         self._shapes = np.column_stack([block_diag(*shapes), walks]) if shapes else np.zeros((0, 1))
         self._known = np.array(known).reshape(len(known), len(spans_s))
@@ -64,11 +77,6 @@ class ReceiverFigures:
 
     def noise(self, index: int) -> ReceiverNoise:
         jitter_s, *sizes_s = np.sqrt(self.unknowns[index * _KINDS : (index + 1) * _KINDS]).tolist()
-        # A day has few slow swings. A stated figure may rest on more, so it counts while it still fits.
-        place = (index + 1) * _KINDS - 1
-        apart = math.log(sizes_s[-1]) - math.log(self.first[place]) / 2
-        odds = math.exp(tuning.STATED_LOG_ODDS - (apart / self.sigmas[place]) ** 2 / 2)
-        sizes_s[-1] *= math.exp(-apart * odds / (1 + odds))
         *quick, slow = map(Wander, sizes_s, self._times_s[index])
         return ReceiverNoise(jitter_s, tuple(quick), slow)
 
@@ -82,15 +90,22 @@ class ReceiverFigures:
         `coefficients` are the mean's response and ageing, and `clocks_variance` is its Allan variance.
         """
         seen = variances(sums, np.tile(coefficients, (len(sums.counts), 1)), self._spans_s)
-        prior_terms = np.append(np.full(len(self.first) - 1, tuning.PRIOR_TERMS), tuning.ROOM_PRIOR_TERMS)
+        prior_terms = np.full(len(self.first), tuning.PRIOR_TERMS)
+        prior_terms[_MIDDLE:-1:_KINDS] = prior_terms[-1] = tuning.GUESS_TERMS
         known = (self._known + clocks_variance).ravel()
-        fit = Fit(self._shapes, known, seen.ravel(), worth(sums.counts).ravel(), prior_terms)
-        # A room's walk is either slight or large, and from the one the fit would not find the other.
-        starts = (self.unknowns, np.append(self.unknowns[:-1], self._most[-1] / 100))
+        fit = Fit(self._shapes, known, seen.ravel(), worth(sums.counts).ravel(), prior_terms, self._rare)
+        # A receiver's wander and a room's walk look alike at first, and the fit stays with whichever it has.
+        # So it also starts afresh, once blaming the receivers and once the room.
+        receivers, room = self.first.copy(), self.first.copy()
+        receivers[_MIDDLE:-1:_KINDS], room[-1] = tuning.USUAL_SWING_S**2, self._most[-1] / 100
         best = max(
-            (fit.improve(start, self.first) for start in starts),
+            (fit.improve(start, self.first) for start in (self.unknowns, receivers, room)),
             key=lambda unknowns: fit.log_posterior(unknowns, self.first),
         )
-        self.unknowns = within_limits(best, self.unknowns, self._least, self._most)
+        # A receiver's wander widens at once. Until it has, the filter takes the wander's slope for the
+        # clocks' frequency, and is afterwards too sure of that to let it go.
+        before = np.where(self._is_wander, np.maximum(best, self.unknowns), self.unknowns)
+        self.unknowns = within_limits(best, before, self._least, self._most)
         self.sigmas = fit.relative_sigmas(self.unknowns)
-        return fit.log_likelihood(self.unknowns) - fit.log_likelihood(self._stated)
+        as_stated = fit._replace(known=known + self._stated).log_likelihood(np.zeros_like(best))
+        return fit.log_likelihood(self.unknowns) - as_stated
