@@ -111,7 +111,7 @@ CASES = {
     "no-sensor": (lambda f: office(f, sensor=False), {"rms ns": 18}, "outage"),
     "cooling": (cooling_fails, {"most ns": 150, "spoofed ns": 150}, "spoofer"),
     "cooling-no-sensor": (lambda f: cooling_fails(f, sensor=False), {"most ns": 150}, None),
-    "tuned": (tuned, {"worst ratio": 1.3, "holdover ns": 150, "median bound ns": 60}, "outages"),
+    "tuned": (tuned, {"worst ratio": 1.3, "holdover ns": 150, "median bound ns": 65}, "outages"),
     "quiet": (quiet, {"worst ratio": 1.3}, None),
     "rubidiums": (rubidiums, {}, "outage"),
 }

@@ -43,7 +43,7 @@ AGREEMENT_S = 5e-9  # Clocks so close pull harmlessly on each other; cable error
 AGREEMENT_SIGMAS = 4.0  # Of the offset between clocks in step, which then seldom breaks a run of agreement.
 AGREEMENT_EPOCHS = 10  # Enough to show that they stay so, and are not just passing.
 QUARANTINE_EPOCHS = 600  # Outlasts the longest window, so that the clock's other links can speak.
-TOO_MANY_JUMPS, REPEAT_EPOCHS = 3, 3 * QUARANTINE_EPOCHS  # A link that jumps whenever it is let back.
+TOO_MANY_JUMPS = 3  # Within as many quarantines: a link that jumps whenever it is let back.
 SCALE_DOUBT = 0.15  # The share by which a real clock may miss the size of a steer.
 FOLLOWED_CYCLE = 0.25  # Of a DMTD's cycle. A move this small cannot be taken for one the other way round.
 LOST_CYCLE_SIGMAS = 3.0  # With half a cycle within so many, one prediction in 400 picks the wrong cycle.
@@ -76,7 +76,7 @@ RESTING_SLEW_MARGIN = 3.0  # Along a chain, one link may see only a part of the 
 SETTLE_EPOCHS = 15  # Several time constants of the synchronising loop.
 BLAME_EPOCHS = 2  # Time for the neighbours to publish their side of a jump.
 BLAME_LEAF_EPOCHS = 30  # With one link there is no majority, so the other clock's links get longer.
-DISAGREEMENT_ALARM_EPOCHS = 50  # By then a clock that is to blame has been excluded.
+DISAGREEMENT_ALARM_EPOCHS = 50  # By then whatever is to blame has been excluded.
 MAX_PROBATION_S = 3000.0  # A longer wait for a vote would hardly improve a newcomer's frequency.
 ACQUIRING_LOOP_GAIN = (0.3, 0.9)  # F times the largest eigenvalue: quick to settle, with a margin near 2.
 SYNC_NOISE_RATIO = 1.08  # Steered over free Allan deviation. Three CSACs still gain a third at 100 s.
@@ -96,60 +96,53 @@ ALIGN_RETRY_S = 60.0  # A try that found no pulse moved nothing, and somebody ma
 # The roster
 
 DETACH_EPOCHS = 60  # A clock that was out of touch for less has hardly strayed.
-CLAIM_EPOCHS = 4  # A clock learns that its links have jumped from its neighbours, a little later.
-REGATHER_EPOCHS = 30  # After an outage the agents come back one by one, and are worth waiting for.
+LOST_EPOCHS = 30  # Longer than an agent takes to restart. Its clock and receiver are awaited so long.
 SYNC_DOUBT_S = 1e-9  # Synchronised clocks are about this close, so it is what a change of members hides.
 CLOSURE_ALARM_S, CLOSURE_SIGMAS = 1e-9, 3.0  # 20 cm of cable that delay_s does not mention, above the noise.
 MISSING_ALARM_S, MISSING_ALARM_EPOCHS = 300.0, 300  # Time for clocks to warm up, and for a slew to end.
-LINK_NOISE_RAISED, LINK_NOISE_CLEARED = 1.6, 1.2  # Times the stated noise; the estimate scatters by a tenth.
 
-# Witnesses
+# Across a restart of an agent
 
-SHOWN_DRIFT_SIGMAS = 20.0  # Of a clock's own wander. Its link's filter takes up a drift until about then.
-PARTED_SIGMAS = 2.0  # Of one clock's own holdover. It only widens the bound, so less than a gate will do.
-ANCHOR_EPOCHS = 8  # A clock hardly strays in so long, and finding every frequency each epoch is slow.
-DISSENT_SIGMAS = 5.0  # Two honest accounts differ by more once in two million.
 UNHEARD_STEER_EPOCHS = 20  # 1σ of how long an agent steered on unheard, between its last save and its end.
 QUICKEST_LOCK_S = 30.0  # No atomic clock is back in lock so soon after losing power.
-VERDICT_EPOCHS = 40  # Outlasts a link that coasts on stale readings, and then the run that shows a step.
-FITS_SIGMAS, DECIDING_READINGS = 4.0, 8  # Readings that fit one account, and by far not the other.
-REPROVEN_EPOCHS = 600  # Receivers that agreed over the longest window have put right whatever was wrong.
-MOST_ACCOUNTS = 16  # More faults at once than any bench has; the widest accounts are kept.
 
-# Receivers
+# The bank of hypotheses. The prices of events are in supervisor/bound/events.py.
 
-DISPUTE_READINGS = 5  # Their median is proof against two wild ones, and lags a ramp by two.
-SAME_WAY = 0.2  # Of a disputed miss. A believed receiver shows less of it, as the filter gives way.
-RATE_EPOCHS = 64  # Over less, jitter hides the rate of a slow ramp.
-FASTEST_ROOM = 5e-10  # A CSAC's data sheet allows this over its whole range of temperature.
-RECEIVER_STEP_RUN = 14  # Longer than a link's, so that a clock which jumps is blamed before its receiver.
-RECEIVER_COLOUR = 3.0  # Multipath makes a minute's errors two to three times those of white noise.
-QUALIFY_S, QUALIFY_READINGS = 30.0, 8  # Enough for a first frequency that is safe to steer by.
-PROVEN_EPOCHS = 120  # Of agreement, after which the filter knows enough to judge a receiver.
-PROVEN_S = 1.2 * QUALIFY_S  # At a short interval too, a receiver qualifies first.
-LOST_EPOCHS = 30  # Longer than a restart of the agent that reads it.
-DISTRUSTED_EPOCHS = 60  # A receiver often goes wrong shortly before it goes quiet.
-LAST_WORD_READINGS = (8, 15, 30, 60)  # Spans within those, so that one fits any drift that began there.
-READMIT_EPOCHS, READMIT_SIGMAS = 120, 3.0  # Stricter than exclusion, so that it cannot flap.
-MISS_SMOOTHING_EPOCHS = 16  # Takes the jitter out of a receiver's miss.
-TRAILING_SIGMAS = 2.0  # Of that smoothed miss. Only the excess widens the bound, so noise adds little.
-SLOWEST_SPOOF = 5e-11  # A warm room moves a CSAC this much, so a slower drift is put down to the clocks.
-CLEAR_RATE = 4 * SLOWEST_SPOOF  # Of two receivers that part more slowly, the filter may follow either.
-DRAG_CHECK_S = 8.0  # A drag too slow for the innovations to show gains a few nanoseconds in so long.
-DRAG_COPY_CHECKS, DRAG_COPIES = 4, 48  # They span 25 minutes, in which the slowest spoofer drags 75 ns.
-DRAG_SAVED_EVERY = 4  # The file is written each minute, perhaps to a memory card.
-DRAG_SIGMAS = 4.0  # Widening the bound for a moment costs little, so less than a gate will do.
-HEAD_START_COPIES = 4  # A filter that has made up a gap in one step gives way again within so many.
-HEAD_START_SIGMAS = 2.0  # So the bound covers twice that step, as holdover may have hidden as much again.
-YOUTH_JITTERS = 1.5  # A real receiver's wander over minutes, which no site file mentions, is about so large.
-DRAG_RATE = 0.8 * SLOWEST_SPOOF  # The filter lags a ramp, and the copy is a little older than it.
-DRIFT_MEMORY_S = 2 * DAY_S  # A room that drifted today will do so tomorrow.
-CABLE_S = 250e-9  # 50 m of antenna cable: receivers that start further apart are not just uncalibrated.
-RECEIVER_NOISE_RAISED, RECEIVER_NOISE_CLEARED = 2.5, 1.875  # Times the stated noise, which the sky varies.
-CHECKPOINT_EPOCHS, CHECKPOINTS = 64, 26  # The filter can go back three of the longest window.
+BOUND_SIGMAS = 3.9  # Covers 99.99 % of Gaussian errors, which leaves room for figures a little too low.
+BOUND_AFTER_EPOCHS = 30  # Until then a wild reading cannot be told from a good one.
+UNKNOWN_PHASE_S = 1e-5  # 1σ before any reading. Any more, and rounding would swamp the nanoseconds.
 AGING_MEMORY_S = 365 * DAY_S  # Data sheets have ageing fall severalfold over a clock's first year.
+DAILY_SWING_C = 2.0  # Either way, in an office. Until the clocks' response is learnt, it may hide a pull.
+LOOK_S = 24.0  # Between the bank's looks, unless a reading stands out. Each costs as much as six epochs.
+SURPRISE_SIGMAS = 3.0  # A nearer reading gains a sudden event under 5 nats, too few to open it.
+ROUND_LOOKS = 3  # Gradual events are tried this seldom, as each takes longer than that to show.
+MOST_PARENTS = 6  # Those dearer still seldom differ but in when an event began.
+MOST_EVENTS_AT_ONCE = 3  # At one look. More faults at once are taken up over the next looks.
+DROPPED_COST = 20.0  # A new slow ramp costs 15, and up to 4 more before the readings begin to favour it.
+MOST_HYPOTHESES = 32  # That trust the receivers, and as many that do not. Each costs time at every look.
+MOST_FOLLOWED_CLOCKS = 12  # The bank's cost grows as the cube, and more clocks would hardly narrow the bound.
 
-# The plan and the bound
+# Real receivers
+
+USUAL_SWING_S = 12e-9  # Rms of a single-frequency receiver's daily swing, with its steps. Twice that is rare.
+MOST_WANDER_S = 50e-9  # Multipath and the sky do less. A receiver that is further out is faulty, or is led.
+RECEIVER_DRIFT = 2e-11  # The ionosphere moves a healthy receiver this fast for an hour.
+
+# What to steer by
+
+CONTENDING_COST = 3.0  # A hypothesis within twenty to one of the best is not worth moving the clocks from.
+AGREEING_SIGMAS = 2.0  # Two filters on the same readings differ by much less than the doubt of either.
+QUALIFY_S, QUALIFY_READINGS = 30.0, 8  # For a first frequency. So many readings in a row also exclude one.
+CABLE_S = 250e-9  # 50 m of antenna cable: receivers that are further apart are not just uncalibrated.
+
+# Alarms
+
+LINK_NOISE_RAISED, RECEIVER_NOISE_RAISED = 1.6, 2.5  # Times the stated noise. The sky varies a receiver's.
+NOISE_CLEARED = 0.75  # Of those. The estimate scatters by a tenth, so the alarm does not flap.
+WIDE_DOUBT_S = 100e-9  # The limit of a PRTC-A. A narrower doubt is seen only in bound_s.
+PATIENCE_S = 7200.0  # A real receiver's excursion has ended by then, so only then is an operator needed.
+
+# The plan
 
 ACQUIRE_EPOCHS = 8  # Time constant of the first approach: well damped, though a plan acts an epoch late.
 RETURN_SLOWER = 10  # Clocks that are in use come back from holdover this much more gently.
@@ -162,8 +155,6 @@ MOST_HASTE = 4  # Making up a missed broadcast any faster would show as a freque
 MAX_CORRECTION = 1e-4  # Well beyond any max_steer, as a saved total may be offset by 1e-5 against the holds.
 STEER_ROOM_SIGMAS = 4.0  # Of a steer's noise. Clipped more often, it would creep into the long-term steer.
 MAX_DRIFT_PER_EPOCH = 1e-10  # Far above any ageing; it stops a wild estimate.
-BOUND_SIGMAS = 3.9  # Covers 99.99 % of Gaussian errors, which leaves room for figures a little too low.
-BOUND_AFTER_EPOCHS = 30  # Until then the filter cannot tell a wild reading from a good one.
 
 # Temperature
 
@@ -174,9 +165,6 @@ LAG_DOUBT, CURVE_DOUBT_PER_C = 0.5, 0.04  # 1σ, over that of the slope: it may 
 NEW_DEGREE_DOUBT = 0.1  # By this share of its first doubt the slope may differ in each degree not yet seen.
 RESPONSE_MEMORY_S = 180 * DAY_S  # A clock's response changes as it ages, but hardly within a season.
 STEADY_ROOM_C = 0.3  # Over half an hour. It moves no clock by what a link could find.
-QUICKEST_ROOM_S = 600.0  # The time constant of a small room that loses its cooling.
-ROOM_SWING_C = 10.0  # What a failed air conditioner does. Without a sensor it may be behind any drift.
-KEEP_UP = 1.0  # Times the rate at which the filter is giving way: the doubt that lets it catch up.
 MOST_THERMAL_SHARE = 0.25  # Of the steering range. A response that needs more is wrong.
 WORSE_RESPONSE, RESPONSE_AGING = 2.0, 1.0002  # A surer response gives way within days to one that is new.
 SENSOR_JUMP_C, SENSOR_RATE_C_PER_S = 0.3, 0.02  # Three steps of the coarsest sensor; an oven door's rate.
@@ -200,8 +188,6 @@ ADOPT_SAMPLES = 450  # An hour, at the usual interval. A cold start is then a sm
 ADOPT_LOG_ODDS = 10.0  # High, as the figures are tested anew in every fit, and on spans that overlap.
 MOST_FIGURE_STEP = 1.25  # Per fit, so that gains change smoothly: a factor of ten takes 90 minutes.
 MOST_FIGURE_RATIO = 15.0  # To the site's. Data sheets are out by less; a faulty device is out by more.
-USUAL_SWING_S = 10e-9  # Rms of a single-frequency receiver's daily swing. Twice that is rare.
-MOST_WANDER_S = 50e-9  # A receiver that wanders further is faulty, or is being led.
 MOST_ROOM_WALK = 1e-12  # An office without air conditioning gives a fifth of it.
 ROOM_BURSTS = 2.0  # A room does its moving in about a quarter of the day, and the filter must keep up then.
 SWING_SIGMAS = 3.0  # Times its wander: what a receiver may swing by, from night to noon.

@@ -50,6 +50,8 @@ def run(args: argparse.Namespace) -> int:
 
 def _sections(site: Site, result: Forecast) -> list[Section]:
     sections = [_gains(site, result), _time_error(site, result), _stability(result)]
+    if result.slowest_pull:
+        sections.append(_bound(result.slowest_pull))
     if result.by_period:
         periods = [seconds(variant.period_s) for variant in result.by_period]
         sections.append(_sweep("tracking.period_s", periods, result.by_period, result))
@@ -111,6 +113,12 @@ def _time_error(site: Site, result: Forecast) -> Section:
         )
     rows = [(label, offset(value_s, 5)) for label, value_s in figures.items() if value_s is not None]
     return Section(title, rows, notes=notes)
+
+
+def _bound(slowest_pull: float) -> Section:
+    rate = f"{slowest_pull:.1e}, or {offset(slowest_pull * 3600, 2)} an hour"
+    note = "A slower pull, or a storm beyond the receivers' wander_s, is followed and is outside bound_s."
+    return Section("What the bound covers", [("Slowest pull on all receivers", rate)], notes=[note])
 
 
 def _stability(result: Forecast) -> Section:

@@ -95,6 +95,8 @@ def _summary(view: Overview) -> Iterator[tuple[str, str]]:
     yield "Time (UTC)", _date(view.time_s)
     if view.receivers:
         yield "Bound", "unknown" if view.bound_s is None else f"{offset(view.bound_s)} from true time"
+        if view.bound_reason:
+            yield "Because", view.bound_reason
     if view.tracking_error_s is not None:
         yield "Offset", f"{_lead(view.tracking_error_s)} against GNSS, estimated"
         yield "Frequency", f"{_figure(view.frequency_error)} against GNSS"

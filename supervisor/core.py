@@ -1,29 +1,31 @@
 """The supervisor's controller. It reads no clock, socket or file.
 
 `step(k)` comes once the agents have published what they read at epoch k, and returns the broadcast for
-k + 1. It filters the steered mean: its own corrections, and whatever else the agents report that their
-steering did, go in as known inputs.
+k + 1. Data goes one way: from the messages to the bank, from the bank to the choice of what to steer by,
+and from there to the plan and the alarms.
 """
 
 from collections import Counter
 
 from clockchoir import tuning
 from clockchoir.design import Design
+from clockchoir.estimation.noise_model import stated_figures
 from clockchoir.model import clamp
 from clockchoir.protocol.journal import Journal
-from clockchoir.protocol.messages import MAX_FREQUENCY, STALE_EPOCHS, Broadcast, Estimate
+from clockchoir.protocol.messages import MAX_FREQUENCY, STALE_EPOCHS, UNKNOWN_BOUND_S, Broadcast, Estimate
 from clockchoir.protocol.senders import Senders
 from clockchoir.site.graph import Graph
+from supervisor.bound.bound import Bound
+from supervisor.bound.saving import restore_bank, save_bank
+from supervisor.bound.upgrade import upgrade
+from supervisor.bound.wording import reason
 from supervisor.ensemble.alarms import review_clocks
-from supervisor.ensemble.continuity import Continuity, Passage
 from supervisor.ensemble.roster import Roster, Standing, Turn
-from supervisor.leads import Lead
 from supervisor.learning.learner import Learner, Lesson
 from supervisor.learning.pace import Pacer
+from supervisor.learning.rooms import Shared, unlearnt
 from supervisor.saved import SavedSupervisor
-from supervisor.saving import saved_state
-from supervisor.tracking.accounts import open_leads
-from supervisor.tracking.bound import Bound
+from supervisor.tracking.alarms import Alarms
 from supervisor.tracking.estimator import Move
 from supervisor.tracking.gnss import Gnss, Update
 from supervisor.tracking.methods import METHODS, Method
@@ -40,42 +42,53 @@ class SupervisorCore:
         self.journal = journal = Journal("supervisor", epoch)
         self.counts: Counter[str] = Counter()
         self._senders = Senders(site, journal, self.counts)
-        self.roster = Roster(graph, epoch, journal)
-        self.continuity = Continuity(graph, self.roster, epoch, journal)
-        self.learner = Learner(graph, self.roster, epoch, journal)
-        self.gnss = Gnss(graph, self.learner.figures, journal)
+        self.roster = roster = Roster(graph, epoch, journal)
+        self.learner = Learner(graph, roster, epoch, journal)
+        figures = self.learner.figures
+        self.bound = Bound(graph, roster, figures or stated_figures(site), epoch) if site.receivers else None
+        """None if the site has no receiver, and so no true time to be judged against."""
+        self.gnss = Gnss(graph, roster, self.bound, figures)
+        self._alarms = Alarms(self.gnss, self.gnss.guide, journal) if self.gnss.guide else None
         self._moves = Moves(site)
         is_paced = site.steers_to_gnss and site.tracking.method == "allan"
         self.pacer = Pacer(graph, design.tracking_gain) if is_paced else None
-        self.method = METHODS.get(site.tracking.method, Method)(site, self.gnss, self.roster)
+        self.method = METHODS.get(site.tracking.method, Method)(site, self.gnss, roster)
         self.planner = Planner(graph, design, self.gnss, self.method, journal)
-        self.bound = Bound(graph, self.gnss, self.roster, epoch)
+        self._known_timescale: int | None = None
+        """The last whose time was known."""
+        self._witnesses: set[str] = set()
+        self._miswired_epoch: int | None = None
+
+    @property
+    def bound_s(self) -> float:
+        return self.bound.bound_s if self.bound else UNKNOWN_BOUND_S
+
+    def bound_reason(self) -> str:
+        return reason(self.bound) if self.bound else "the site has no receiver"
+
+    def shared(self) -> Shared:
+        """What is known of the response to temperature that all clocks have in common."""
+        return self.bound.bank.shared() if self.bound else unlearnt(self.gnss.model.response_doubts)
 
     def step(self, epoch: int) -> Broadcast | None:
         """None until it has heard what correction the clocks apply, which it must not contradict."""
         self.journal.epoch = epoch
-        roster, continuity, gnss, planner = self.roster, self.continuity, self.gnss, self.planner
-        loyal, is_overturned = gnss.proven or not self.site.receivers, continuity.overturned_epoch is not None
-        turn = roster.advance(epoch, Standing(gnss.trust_beside, continuity.anchors, loyal, is_overturned))
+        roster, planner = self.roster, self.planner
+        is_unbroken = roster.is_heard and epoch == roster.applied.epoch + 1
+        turn = roster.advance(epoch, self._standing())
         if roster.is_heard and (turn.is_new_timescale or not planner.is_in_charge):
             planner.adopt(epoch, roster.correction())
         if not epoch % STALE_EPOCHS:
             review_clocks(roster, self.journal, epoch - self._born_epoch)
         if turn.is_regrouped:
             self._remodel()
-            self.method.reweigh(gnss.model)
 
-        passage = continuity.advance(epoch, turn) if gnss.filter else Passage(Move(epoch))
-        change = roster.applied.change_to(planner.plan.total_at(epoch)) if planner.is_in_charge else 0.0
-        passage.move = self._moves.known(passage.move, change, self.learner.warming(epoch))
-        update = gnss.update(
-            passage, gnss.gather(roster), continuity.count_witnesses, self.learner.live_share
-        )
-        if update.is_fresh or not gnss.filter:
-            continuity.start_over(epoch)
-        continuity.weigh(update.evidence, is_any_believed=bool(update.readings_s))
-        self._learn(turn, passage, update)
-        self.bound.update(epoch, self._open_leads())
+        change = roster.applied.change_to(planner.plan.total_at(epoch))
+        weights = roster.weights if roster.is_heard else {}
+        move = self._moves.known(epoch, weights, turn.changes, change, self.learner.warming(epoch))
+        update = self._track(move, is_regrouped=turn.is_regrouped or (roster.is_heard and not is_unbroken))
+        update.is_fresh |= turn.is_new_timescale
+        self._learn(turn, update)
 
         if not planner.is_in_charge:
             return None
@@ -88,15 +101,42 @@ class SupervisorCore:
 
     def wait(self, epoch: int) -> None:
         """For an epoch before it has reached the broker. A bound from the saved state must go on growing."""
-        if self.gnss.filter:
+        if self.bound and self.bound.known:
             self.step(epoch)
 
-    def _learn(self, turn: Turn, passage: Passage, update: Update) -> None:
-        roster = self.roster
+    def _standing(self) -> Standing:
+        if not (self.bound and self.gnss.guide):
+            return Standing(self.gnss.trust_beside, (), loyal=True)
+        before, self._witnesses = self._witnesses, self.bound.known - self.gnss.guide.suspects.keys()
+        is_proven = self.bound.bank.proven_epochs >= tuning.BOUND_AFTER_EPOCHS
+        return Standing(self.gnss.trust_beside, self._witnesses, is_proven, before != self._witnesses)
+
+    def _track(self, move: Move, *, is_regrouped: bool) -> Update:
+        if not (self.bound and self._alarms):
+            return Update(move, {})
+        roster, bound, had_time = self.roster, self.bound, bool(self.bound.known)
+        has_looked = bound.advance(move.epoch, move.warming, at_once=is_regrouped)
+        update = self.gnss.update(move, has_looked=has_looked, is_regrouped=is_regrouped)
+        bound.update(move.epoch + 1, roster.claimants(bound.covered))
+        if has_looked:
+            self._alarms.review()
+        if self.gnss.estimator:
+            self._known_timescale = roster.timescale
+        if had_time and not bound.known:
+            text = (
+                "no clock has carried the time without a break; bound_s is unknown until a receiver is read"
+            )
+            self.journal.note(text, warning=True)
+        return update
+
+    def _learn(self, turn: Turn, update: Update) -> None:
+        roster, guide = self.roster, self.gnss.guide
         is_unbroken = roster.is_heard and roster.settled and not (turn.is_regrouped or update.is_fresh)
-        is_tainted = update.is_tainted or bool(passage.dissenters)
-        lesson = Lesson(passage.move, self.gnss.above_suspicion(update), is_unbroken, is_tainted)
-        if self.learner.learn(lesson, self.gnss.shared):
+        # A clock that is excluded for a jump may have been drifting for a while.
+        is_tainted = update.is_tainted or (turn.is_regrouped and bool(guide and guide.suspects))
+        # What an event explains is no part of a receiver's noise.
+        usual_s = {n: value_s for n, value_s in update.readings_s.items() if guide and guide.is_usual[n]}
+        if self.learner.learn(Lesson(update.move, usual_s, is_unbroken, is_tainted), self.shared):
             if self.pacer and self.learner.figures:
                 self.pacer.step(self.learner.figures)
             self._remodel()
@@ -107,21 +147,22 @@ class SupervisorCore:
         self.gnss.remodel(self.roster.weights, figures)
         if figures and self.learner.is_adopted:
             self.roster.allow_for(figures)
+            if self.bound:
+                self.bound.remodel(self.learner.figures_for_bound())
             if self.pacer:
                 self.pacer.reweigh(figures)
                 self.roster.reweigh(self.pacer.weights)
                 self.planner.quicken(self.pacer.pace(figures))
 
-    def _open_leads(self) -> list[Lead]:
-        return self.continuity.open_leads() + open_leads(self.gnss)
-
     def _broadcast(self, epoch: int) -> Broadcast:
-        plan, timescale = self.planner.plan, self.continuity.timescale
-        assert timescale is not None
+        plan, timescale = self.planner.plan, self.roster.timescale
         phase_s = frequency = None
         if self.gnss.estimator:
             phase_s, frequency = self.method.error()
             phase_s, frequency = clamp(phase_s, 1.0), clamp(frequency, MAX_FREQUENCY)
+        elif self.bound and self.bound.known and self._known_timescale is not None:
+            # A clock that has the time is out of touch. It must not give way to those that have lost it.
+            timescale = self._known_timescale
         return Broadcast.of(
             {
                 "version": 1,
@@ -136,8 +177,8 @@ class SupervisorCore:
                 "correction": plan.total_at(epoch),
                 "tracking_error_s": phase_s,
                 "frequency_error": frequency,
-                "bound_s": self.bound.bound_s,
-                "responses": self.learner.responses_due(epoch, self.gnss.shared),
+                "bound_s": self.bound_s,
+                "responses": self.learner.responses_due(epoch, self.shared),
             }
         )
 
@@ -147,19 +188,44 @@ class SupervisorCore:
             self.counts["foreign_messages"] += 1
         elif self._senders.is_timely(estimate.clock, estimate.epoch, estimate.site, now_epoch):
             self.counts["duplicate_messages"] += not track.hear(estimate)
-            if estimate.miswired_epoch is not None:
-                self.gnss.hear_of_miswiring(estimate.miswired_epoch, now_epoch)
+            found_epoch = estimate.miswired_epoch
+            if found_epoch is not None and found_epoch != self._miswired_epoch:
+                self._miswired_epoch = found_epoch
+                if self.bound and 0 <= now_epoch - found_epoch <= STALE_EPOCHS:
+                    # Some link has the wrong sign, so nothing that was made of the readings holds.
+                    self.bound.start_over()
+                    self.gnss.start_over()
 
     def accept_gnss(self) -> None:
         self.journal.note("an operator accepted the receivers; acquiring their time afresh", warning=True)
-        self.gnss.accept()
+        self.gnss.give_way(2 * tuning.DROPPED_COST)
 
     def save(self) -> SavedSupervisor | None:
         """None until there is something worth keeping."""
-        if not self.planner.is_in_charge:
+        site, roster, planner = self.site, self.roster, self.planner
+        if not planner.is_in_charge or roster.timescale is None:
             return None
-        parts = (self.roster, self.continuity, self.gnss, self.learner, self.planner)
-        return saved_state(self.site, *parts, self.bound, self.pacer.times if self.pacer else 1.0)
+        return SavedSupervisor(
+            version=3,
+            interval_s=site.interval_s,
+            epoch=roster.applied.epoch + 1,
+            timescale=roster.timescale,
+            weights=roster.weights,
+            marks={name: track.mark for name, track in roster.tracks.items() if track.mark},
+            threads={name: track.thread for name, track in roster.tracks.items() if track.mark},
+            applied_s=roster.applied.phase_s + roster.applied.total * site.interval_s,
+            applied=roster.applied.total,
+            plan=planner.plan,
+            receivers={name: receiver.offset_s for name, receiver in site.receivers.items()},
+            excluded=self.gnss.excluded(),
+            standoff_epoch=self.gnss.standoff_epoch,
+            young_epoch=planner.young_epoch,
+            has_tracked=planner.has_tracked,
+            learning=self.learner.save(),
+            pace_times=self.pacer.times if self.pacer else 1.0,
+            bank=save_bank(self.bound.bank) if self.bound else None,
+            known_timescale=self._known_timescale,
+        )
 
     def restore(self, saved: SavedSupervisor) -> bool:
         """Call before the first step. False if the state is too old, or of other receivers."""
@@ -167,13 +233,30 @@ class SupervisorCore:
         if not (0 <= age_s < tuning.MAX_SAVED_AGE_S and saved.suits(self.site)):
             return False
         self.roster.resume(saved)
-        self.continuity.resume(saved)
         if saved.learning:
             self.learner.resume(saved.learning)
         if self.pacer:
             self.pacer.times = saved.pace_times
         self._remodel()
-        self.gnss.resume(saved)
-        self.planner.resume(saved)
-        self.bound.resume(self._born_epoch, saved, self._open_leads())
+        if self.bound:
+            self._restore_bound(self.bound, saved)
+        self.planner.resume(saved, has_time=self.gnss.is_resumed)
         return True
+
+    def _restore_bound(self, bound: Bound, saved: SavedSupervisor) -> None:
+        roster, voters = self.roster, list(self.roster.weights)
+        self._known_timescale = saved.carried.timescale if saved.carried else saved.known_timescale
+        try:
+            if saved.bank:
+                restore_bank(bound.bank, saved.bank)
+            else:
+                marks = {name: mark for name in voters if (mark := roster.tracks[name].mark)}
+                steers = {name: mark.hold_steer + saved.applied for name, mark in marks.items()}
+                upgrade(bound.bank, saved, {n: (bound.steered_s(n, saved.epoch), steers[n]) for n in marks})
+        except ValueError:
+            self.journal.note("the saved hypotheses cannot be read; acquiring afresh", warning=True)
+        roster.applied.follow(saved.plan, self._born_epoch)
+        bound.resume(self._born_epoch - 1)
+        # It must last while the supervisor listens, before its first step.
+        bound.update(self._born_epoch + STALE_EPOCHS, voters)
+        self.gnss.resume(saved, has_time=not bound.known.isdisjoint(voters))

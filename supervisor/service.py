@@ -112,7 +112,8 @@ class SupervisorService(Service[SavedSupervisor]):
             frequency_error=broadcast.frequency_error if broadcast else None,
             aging_per_day=core.gnss.error.aging_per_s * DAY_S if core.gnss.estimator else None,
             correction=broadcast.correction if broadcast else None,
-            bound_s=core.bound.bound_s,
+            bound_s=core.bound_s,
+            bound_reason=core.bound_reason(),
             settled=bool(core.roster.offsets_s) and core.roster.settled,
             web_url=self._web.url if self._web else "",
             members={
@@ -120,10 +121,15 @@ class SupervisorService(Service[SavedSupervisor]):
                 for name, offset_s in core.roster.offsets_s.items()
             },
             receivers={
-                s.name: ReceiverStatus(state=s.state, offset_s=s.offset_s, noise_ratio=s.watch.noise_ratio)
-                for s in core.gnss.sources
+                source.name: ReceiverStatus(
+                    state=source.state,
+                    offset_s=source.offset_s,
+                    noise_ratio=core.bound.readings.noise_ratio(source.name),
+                )
+                for source in core.gnss.sources
+                if core.bound
             },
-            learning=learning_status(self.site, core.learner, core.gnss.shared()),
+            learning=learning_status(self.site, core.learner, core.shared()),
         )
 
     def _hear(self, estimate: Estimate) -> None:

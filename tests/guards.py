@@ -10,10 +10,10 @@ from node_agent.control.law import SyncLaw
 from node_agent.control.links import Links
 from node_agent.control.membership import Membership
 from node_agent.control.neighbour import View
-from supervisor.tracking.estimator import Estimator
-from supervisor.tracking.sources import Ruling, Source
+from supervisor.bound.bank import Bank
+from supervisor.tracking.gnss import Gnss
 
-_believe = Links._believe
+_believe, _follow_bank = Links._believe, Gnss._follow_bank
 
 
 def _believe_outliers(links, *arguments):
@@ -23,12 +23,12 @@ def _believe_outliers(links, *arguments):
 
 def _believe_jumps(links, link, theirs, free_s, epoch):
     sigmas = (free_s - links._filter.state[2 * link.index]) / math.sqrt(links._filter.variance(link.index))
-    return link.watch.judge(sigmas).verdict is not Verdict.OUTLIER
+    return link.watch.judge(sigmas) is not Verdict.OUTLIER
 
 
-def _believe_receiver(source, epoch, *_, **__):
-    source.read_epoch = epoch
-    return source._accept(Ruling(believed=True))
+def _give_up_no_filter(gnss, guide, update, *, is_regrouped):
+    if not gnss.estimator or is_regrouped:
+        _follow_bank(gnss, guide, update, is_regrouped=is_regrouped)
 
 
 _STAND_INS = {
@@ -38,8 +38,8 @@ _STAND_INS = {
     "reset_flows": (SyncLaw, "_has_stranded_flow", lambda *_: False),
     "probation": (Membership, "_probation_s", lambda *_: 0.0),
     "detach_islands": (tuning, "DETACH_EPOCHS", 10**9),
-    "check_receivers": (Source, "judge", _believe_receiver),
-    "distrust_last_samples": (Estimator, "forget", lambda *_: {}),
+    "check_receivers": (Bank, "doubts", lambda bank: 0 * bank.receiver_epochs),
+    "distrust_last_samples": (Gnss, "_follow_bank", _give_up_no_filter),
     "expire_corrections": (Plan, "total_at", lambda plan, _: plan.total),
 }
 

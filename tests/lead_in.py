@@ -21,7 +21,7 @@ class LeadIn:
         engine = CoresEngine(scenario(self._site, duration_s, self._seed, faults, **self._keys))
         self._take_over(engine)
         run = engine.run()
-        for name in ("clocks", "free", "receivers", "mode", "bound_s", "clock_modes"):
+        for name in run.arrays():
             getattr(run, name)[: self._epochs] = getattr(self._run, name)
         return run
 

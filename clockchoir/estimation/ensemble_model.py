@@ -17,13 +17,12 @@ import numpy as np
 from clockchoir import tuning
 from clockchoir.estimation.filters import PhaseModel
 from clockchoir.estimation.noise_model import Figures, stated_figures
-from clockchoir.estimation.riccati import filter_gain, repeat, steady_covariance
+from clockchoir.estimation.riccati import filter_gain, steady_covariance
 from clockchoir.estimation.thermal import TERMS, doubts
 from clockchoir.model import DAY_S, Array, process_covariance, transition
 from clockchoir.site.tables import Site
 
 PHASE, FREQUENCY, AGING = 0, 1, 2
-_UNKNOWN_PHASE_S = 1e-5  # Any more, and rounding would swamp the nanoseconds.
 # Picoseconds a year, which is enough that the filter never stops learning a receiver's offset.
 _LEAST_WHITE_FM, _LEAST_WALK_FM = 1e-15, 1e-22
 
@@ -55,7 +54,6 @@ class EnsembleModel:
 
         size = 3 + 3 * count
         self.response = slice(size, size + TERMS * warms)
-        self.clock_states = [PHASE, FREQUENCY, AGING, *range(self.response.start, self.response.stop)]
         self.quick_wanders: list[range] = []
         size = self.response.stop
         for noise in figures.receivers.values():
@@ -91,7 +89,6 @@ class EnsembleModel:
             clock = max(figures.clocks[link.at].covariance(t)[0, 0] for link in links)
             self.r[index, index] = self.reading_variances[-1] + clock
         self.rows = list(self.c)
-        self._spans: dict[int, tuple[Array, Array]] = {}
 
     def reach(self, receiver: int) -> Array:
         """How a change in one receiver's (phase_s, frequency) moves the state."""
@@ -101,36 +98,6 @@ class EnsembleModel:
         for index, wander in enumerate(self.wanders):
             matrix[wander + 1 : wander + 3] = ((index == receiver) - 1 / count) * np.eye(2)
         return matrix
-
-    def initial_covariance(self) -> Array:
-        covariance = np.zeros_like(self.q)
-        covariance[:3, :3] = np.diag([_UNKNOWN_PHASE_S**2, tuning.UNKNOWN_FREQUENCY**2, self.aging_variance])
-        covariance[self.response, self.response] = np.diag(self.response_doubts**2)
-        for index, (name, receiver) in enumerate(self.site.receivers.items()):
-            noise, places = self.figures.receivers[name], [self.wanders[index], *self.quick_wanders[index]]
-            covariance[places, places] = [wander.size_s**2 for wander in (noise.slow, *noise.quick)]
-            offset = self.reach(index)[:, 0]
-            covariance += receiver.offset_uncertainty_s**2 * np.outer(offset, offset)
-        return covariance
-
-    def reference_variance(self, elapsed_s: float) -> float:
-        """Of the reference itself against true time, that long after tracking began."""
-        offset, white, walk = self._reference_terms
-        return offset + white * elapsed_s + walk * elapsed_s**3 / 3
-
-    @cached_property
-    def _reference_terms(self) -> list[float]:
-        figures = [
-            (rx.offset_uncertainty_s, rx.white_fm, rx.random_walk_fm) for rx in self.site.receivers.values()
-        ]
-        return [sum(value**2 for value in kind) / len(kind) ** 2 for kind in zip(*figures, strict=True)]
-
-    def clocks_over(self, epochs: int) -> tuple[Array, Array]:
-        """The clocks' states' `a` and `q` over so many epochs. The latest span is remembered."""
-        if epochs not in self._spans:
-            block = np.ix_(self.clock_states, self.clock_states)
-            self._spans = {epochs: repeat(self.a[block], self.q[block], epochs)}
-        return self._spans[epochs]
 
     @cached_property
     def steady(self) -> Array:

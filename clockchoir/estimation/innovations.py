@@ -3,7 +3,6 @@
 import math
 from collections import deque
 from enum import Enum, auto
-from typing import NamedTuple
 
 from clockchoir import tuning
 
@@ -22,15 +21,7 @@ class Verdict(Enum):
     DRIFT = auto()
 
 
-class Finding(NamedTuple):
-    verdict: Verdict
-    suspect_epochs: int = 0
-    """How far back a step or drift may reach."""
-    drift_sigmas: float = 0.0
-    """The size of the mean that gave a drift away."""
-
-
-ACCEPTED, _OUTLIER = Finding(Verdict.ACCEPT), Finding(Verdict.OUTLIER)
+ACCEPTED = Verdict.ACCEPT  # For code that runs in every epoch: finding a member through its enum is slow.
 
 
 class InnovationWatch:
@@ -44,23 +35,18 @@ class InnovationWatch:
     mean may go further if it was already on its way a window ago.
     """
 
-    def __init__(
-        self, step_run: int, colour: float, least_sigmas: float = 0.0, room_sigmas: float = 0.0
-    ) -> None:
-        """`colour` is the first guess at how much more the means scatter than those of white noise.
-
-        A mean under `least_sigmas` is never a drift. A room may add up to `room_sigmas`, gradually.
-        """
+    def __init__(self, least_sigmas: float = 0.0, room_sigmas: float = 0.0) -> None:
+        """A mean under `least_sigmas` is never a drift. A room may add up to `room_sigmas`, gradually."""
         self.noise_ratio = 1.0
         """Scatter seen over scatter expected, by a running median, which outliers barely move."""
-        self._step_run, self._least_sigmas, self._room_sigmas = step_run, least_sigmas, room_sigmas
+        self._least_sigmas, self._room_sigmas = least_sigmas, room_sigmas
         self.is_warming = False
         """A room may be at work."""
         self._white = [
             k / math.sqrt(2 * window - 1)
             for k, window in zip(tuning.DRIFT_SIGMAS, tuning.WINDOWS_EPOCHS, strict=True)
         ]
-        self._limits = [colour * limit for limit in self._white]
+        self._limits = self._white[:]
         self._accepted = 0
         self.clear()
 
@@ -75,7 +61,7 @@ class InnovationWatch:
         """The latest readings were refused on one side, though too few yet for a verdict."""
         return abs(self._same_side_run) >= tuning.SUSPECT_RUN
 
-    def judge(self, sigmas: float) -> Finding:
+    def judge(self, sigmas: float) -> Verdict:
         ratio = self.noise_ratio
         scale = ratio if ratio > 1 else 1.0
         # About the recent mean, or a drift would pass itself off as noise.
@@ -93,7 +79,7 @@ class InnovationWatch:
             mean = means[index]
             means[index] = mean = mean + (sigmas - mean) / window
             if abs(mean) > limits[index] and self._is_beyond_a_room(index):
-                return Finding(Verdict.DRIFT, 3 * window, abs(mean) * scale)
+                return Verdict.DRIFT
         self._accepted += 1
         if not self._accepted % tuning.WINDOWS_EPOCHS[0]:
             self._learn_limits()
@@ -124,9 +110,10 @@ class InnovationWatch:
             )
             self._limits[index] = max(limit, self._white[index])
 
-    def _reject(self, side: int) -> Finding:
+    def _reject(self, side: int) -> Verdict:
         self.rejected_run += 1
         self._same_side_run = self._same_side_run + side if self._same_side_run * side > 0 else side
-        if abs(self._same_side_run) >= self._step_run or self.rejected_run >= 4 * self._step_run:
-            return Finding(Verdict.STEP, self.rejected_run + 3 * tuning.WINDOWS_EPOCHS[0])
-        return _OUTLIER
+        is_step = (
+            abs(self._same_side_run) >= tuning.LINK_STEP_RUN or self.rejected_run >= 4 * tuning.LINK_STEP_RUN
+        )
+        return Verdict.STEP if is_step else Verdict.OUTLIER

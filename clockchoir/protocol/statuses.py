@@ -127,6 +127,8 @@ class SupervisorStatus(Status):
     """The fractional frequency that the supervisor adds to every clock."""
     bound_s: float | None = None
     """How far any member may be from true time; 0.5 when that is unknown."""
+    bound_reason: Text = ""
+    """Why `bound_s` is what it is, in one line."""
     settled: bool = False
     """Clocks are heard, and none of the members is still moving towards the others."""
     web_url: Text = ""

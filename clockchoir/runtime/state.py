@@ -8,7 +8,7 @@ from typing import Any, Generic, Protocol, Self, TypeVar
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 SAVE_EVERY_EPOCHS = 60
-_LATEST_FORMAT = 2
+_LATEST_FORMAT = 3
 _MAX_BYTES = 16_000_000
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from clockchoir.design import Design, design_site
 from clockchoir.design.allan import envelope_variance
 from clockchoir.design.prediction import free_variance, receivers_variance
+from clockchoir.design.pull import slowest_pull
 from clockchoir.estimation.ensemble_model import EnsembleModel
 from clockchoir.estimation.filters import edge_model
 from clockchoir.site.graph import Graph
@@ -55,6 +56,8 @@ class Forecast:
     filter_error_s: float | None = None
     supervisor_gain: list[float] | None = None
     """The paper's H*, which multiplies the sum of the readings."""
+    slowest_pull: float | None = None
+    """The slowest drift of all receivers together that `bound_s` covers."""
     by_period: list[Variant] = field(default_factory=list)
     by_time_weight: list[Variant] = field(default_factory=list)
 
@@ -82,6 +85,7 @@ def forecast(site: Site) -> Forecast:
     )
     if site.receivers:
         result.receivers_adev = [math.sqrt(receivers_variance(model, tau_s)) for tau_s in taus_s]
+        result.slowest_pull = slowest_pull(graph)
     if not site.steers_to_gnss:
         return result
     own = _variant(site, design, model, taus_s)

@@ -52,8 +52,6 @@ class LinkTrust:
         lags_s = [site.clocks[name].response_s for name in (link.to, link.at)]
         self.lag_doubts = [LagDoubt(lag_s, site.interval_s) for lag_s in lags_s if any(lags_s)]
         self.watch = InnovationWatch(
-            tuning.LINK_STEP_RUN,
-            colour=1.0,
             least_sigmas=tuning.LEAST_JUMP / per_sigma,
             room_sigmas=tuning.ROOM_DRIFT / per_sigma,
         )

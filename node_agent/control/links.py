@@ -29,6 +29,8 @@ from node_agent.control.link_trust import Cycles, LinkTrust
 from node_agent.control.neighbour import Neighbour
 from node_agent.control.steering import Steered
 
+_REPEAT_EPOCHS = tuning.TOO_MANY_JUMPS * tuning.QUARANTINE_EPOCHS
+
 
 class Reading(NamedTuple):
     offset_s: float
@@ -120,7 +122,7 @@ class Links:
                 link.review_parting(own_settled)
             if link.trust is not LINK_GOOD:
                 self._confirm(link, epoch, own_settled, fellows)
-            elif link.jumps and epoch - link.jump_epoch >= tuning.REPEAT_EPOCHS:
+            elif link.jumps and epoch - link.jump_epoch >= _REPEAT_EPOCHS:
                 link.jumps = 0
                 self._journal.clear(f"jumps {link.label}")
             phase_s, frequency = self._filter.state[2 * link.index : 2 * link.index + 2]
@@ -248,9 +250,8 @@ class Links:
         innovation_s = free_s - self._filter.state[2 * link.index]
         if not epoch % tuning.WINDOWS_EPOCHS[0] and (view := link.neighbour.view):
             link.watch.is_warming = may_be_warming(view.mine.thermal) or may_be_warming(view.theirs.thermal)
-        finding = link.watch.judge(innovation_s / math.sqrt(self._filter.variance(link.index)))
-        verdict = finding.verdict
-        if finding is ACCEPTED:
+        verdict = link.watch.judge(innovation_s / math.sqrt(self._filter.variance(link.index)))
+        if verdict is ACCEPTED:
             view = link.neighbour.view
             is_suspected = view is not None and (view.mine.jumped_links or view.theirs.jumped_links)
             if not (is_suspected and link.watch.corroborates()):
@@ -276,7 +277,7 @@ class Links:
 
     def _jump(self, link: LinkTrust, epoch: int, what: str) -> None:
         self._journal.note(f"link {link.label} jumped {what}", warning=True)
-        link.jumps = link.jumps + 1 if epoch - link.jump_epoch < tuning.REPEAT_EPOCHS else 1
+        link.jumps = link.jumps + 1 if epoch - link.jump_epoch < _REPEAT_EPOCHS else 1
         link.trust, link.jump_epoch = LinkState.JUMPED, epoch
         if link.jumps >= tuning.TOO_MANY_JUMPS:
             remedy = "check its cables and its sign with `clockchoir commission`"

@@ -14,7 +14,7 @@ import numpy as np
 from clockchoir.design import Design, design_site
 from clockchoir.model import Array, follow_steer, wrap
 from clockchoir.protocol.journal import Event
-from clockchoir.protocol.messages import UNKNOWN_BOUND_S, Broadcast, Estimate
+from clockchoir.protocol.messages import Broadcast, Estimate
 from clockchoir.runtime.state import SAVE_EVERY_EPOCHS
 from clockchoir.site.graph import Graph
 from clockchoir.site.tables import Site
@@ -184,6 +184,7 @@ class CoresEngine:
         run = Run(np.arange(epochs) * site.interval_s, clocks, free, np.empty((epochs, len(site.receivers))))
         run.mode, run.bound_s, run.events = np.empty(epochs, "U12"), np.empty(epochs), self.events
         run.clock_modes = np.empty(clocks.shape, "U14")
+        run.estimates, run.estimate_bounds = np.empty((2, *clocks.shape))
         return run
 
     def reconfigure(self, site: Site) -> None:
@@ -194,6 +195,7 @@ class CoresEngine:
         """Runs that many epochs, and returns only their rows, which `run` will then lack."""
         block, stations = self._world.draw(count), list(self.stations.values())
         steered_s, modes, bounds_s, clock_modes = [], [], [], []
+        estimates_s: list[float] = []
         for time_s, links_s, free_s, receivers_s in zip(
             block.time_s.tolist(),
             self._unsteered_readings_s(block).tolist(),
@@ -210,7 +212,11 @@ class CoresEngine:
                 )
             supervisor = None if self._is_supervisor_stalled else self.supervisor
             modes.append(supervisor.planner.machine.mode if supervisor else DOWN)
-            bounds_s.append(min(supervisor.bound.bound_s, UNKNOWN_BOUND_S) if supervisor else math.nan)
+            bounds_s.append(supervisor.bound_s if supervisor else math.nan)
+            errors = supervisor.bound.errors() if supervisor and supervisor.bound else {}
+            for name in self.stations:
+                error = errors.get(name)
+                estimates_s += (error.estimate_s, error.estimate_bound_s) if error else (math.nan, math.nan)
             self._step(time_s, links_s, free_s, receivers_s)
         for core in [*(station.core for station in stations), self.supervisor]:
             self._keep_events(core)
@@ -219,6 +225,7 @@ class CoresEngine:
         run = Run(block.time_s, block.free_s + np.reshape(steered_s, shape), block.free_s, block.receivers_s)
         run.mode, run.bound_s = np.array(modes, "U12"), np.array(bounds_s)
         run.clock_modes = np.array(clock_modes, "U14").reshape(shape)
+        run.estimates, run.estimate_bounds = np.reshape(estimates_s, (*shape, 2)).transpose(2, 0, 1)
         return run
 
     def _unsteered_readings_s(self, block: Block) -> Array:

@@ -44,6 +44,9 @@ class Run:
     bound_s: Array | None = None
     events: list[Event] = field(default_factory=list)
     clock_modes: NDArray[np.str_] | None = None
+    estimates: Array | None = None
+    estimate_bounds: Array | None = None
+    """What the supervisor takes each clock's error to be, and the bound on that. NaN where it has none."""
 
     def arrays(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}

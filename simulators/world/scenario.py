@@ -17,7 +17,7 @@ from clockchoir.site.tables import Fractional, Offset, Receiver, Site, Spread
 from simulators.emulators.gnss.receiver import GnssSwitches
 
 MAX_VALUES = 100_000_000
-"""Epochs times clocks in one run, which keeps its arrays under about 4 GB, or 10 GB with `clock_modes`."""
+"""Epochs times clocks in one run, which keeps its arrays under about 4 GB, or 11 GB from `cores`."""
 _READING_KEYS = ("interval_s", "column", "time_column", "time_unit", "source", "unit", "repeat", "mirror")
 _IDEAL_WARM_UP_S = 55.0  # As an SA.45s.
 

@@ -39,5 +39,5 @@ def _review_noise(journal: Journal, link: str, ratio: float) -> None:
             f"link {link} is {ratio:.1f} times as noisy as the site file says, "
             "so bound_s may be too narrow; check its cables, or run `clockchoir characterize`",
         )
-    elif ratio < tuning.LINK_NOISE_CLEARED:
+    elif ratio < tuning.NOISE_CLEARED * tuning.LINK_NOISE_RAISED:
         journal.clear(f"noise {link}")

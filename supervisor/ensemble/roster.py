@@ -48,17 +48,18 @@ class Standing:
     trust: Callable[[str], int]
     """Scores the receivers beside a clock."""
     witnesses: Container[str]
+    """Their time is known, and they have not just jumped."""
     loyal: bool
     """The present timescale is to be kept while any clock has it."""
     is_overturned: bool = False
-    """The witnesses have just changed sides, so the choice is to be made again."""
+    """The witnesses have just changed, so the choice is to be made again."""
 
 
 class Roster:
     """Owns the clocks' tracks, who makes up the mean, and who has been detached."""
 
     def __init__(self, graph: Graph, epoch: int, journal: Journal) -> None:
-        self._graph, self.site, self._journal = graph, graph.site, journal
+        self._graph, self.site, self.journal = graph, graph.site, journal
         self._interval_s, self.tolerances = graph.site.interval_s, graph.tolerances
         self.tracks = {name: Track(name, self._interval_s) for name in graph.site.clocks}
         self._links = [(self.tracks[link.at], self.tracks[link.to]) for link in graph.clock_links]
@@ -72,8 +73,8 @@ class Roster:
         self.offsets_s: dict[str, float] = {}
         """Of those and their followers; empty while nobody is heard."""
         self.spread_s = 0.0
-        """How far from the mean any of them may be by the next epoch, when last heard."""
-        self.settled, self.heard_epoch = False, epoch
+        """How far from the mean any of them was, when last heard."""
+        self.settled = False
         self.applied = Applied(epoch, self._interval_s)
         self._timescales: dict[str, int] = {}
         """Of the clocks that are heard, and keep one."""
@@ -109,40 +110,21 @@ class Roster:
                 max(stated.white_fm, learnt.white_fm), walk_fm, stated.aging_per_day
             )
 
-    def claimants(self) -> list[str]:
-        """Clocks outside the ensemble that are heard to claim its time."""
-        if not (self._apart_since or self.detached):
-            return []
-        latest = self.applied.epoch - tuning.CLAIM_EPOCHS
-        apart = [name for name, epoch in self._apart_since.items() if epoch <= latest]
-        return [
-            name
-            for name in [*apart, *self.detached]
-            if name in self._timescales
-            and (estimate := self.tracks[name].estimate)
-            and estimate.mode in NODE_CLAIMING
-        ]
+    def claimants(self, before: list[str]) -> list[str]:
+        """The clocks that the bound must cover: the ensemble, and any other that is heard to claim its time.
 
-    def unconfirmed_step_s(self) -> float:
-        """The largest that links in use have begun to show, unless quiet ones hold the clocks together."""
-        pairs = [self._pairs[index] for index in self._inside] if self._solver else []
-        steps_s = {(at, to): step_s for at, to in pairs if (step_s := self.tracks[at].coming_step_s(to))}
-        if not steps_s or len(components(self.offsets_s, [p for p in pairs if p not in steps_s])) == 1:
-            return 0.0
-        return max(steps_s.values())
-
-    def free_frequencies(self) -> dict[str, float]:
-        """Of each clock in `offsets_s` against the mean, had none been steered."""
-        assert self._solver
-        pairs = (self._pairs[index] for index in self._inside)
-        estimates = ((self.tracks[at].estimate, to) for at, to in pairs)
-        return self._solver.solve(
-            [estimate.edges[to].free_frequency for estimate, to in estimates if estimate]
-        )
+        While no ensemble is heard, those from `before` may be claiming it still.
+        """
+        names = list(self.offsets_s) or before
+        if len(names) == len(self.tracks):
+            return names
+        inside, oldest = set(names), self.applied.epoch - STALE_EPOCHS
+        outside = (track.newest for name, track in self.tracks.items() if name not in inside)
+        return names + [e.clock for e in outside if e and e.epoch >= oldest and e.mode in NODE_CLAIMING]
 
     def resume(self, saved: SavedSupervisor) -> None:
         self.weights = {name: w for name, w in saved.weights.items() if name in self.tracks and w > 0}
-        self.timescale, self.heard_epoch = saved.timescale, saved.epoch
+        self.timescale = saved.timescale
         for name in saved.marks.keys() & self.tracks.keys():
             track, mark = self.tracks[name], saved.marks[name]
             # Format 1 has no threads, and was written by a supervisor that heard each era's end.
@@ -161,7 +143,7 @@ class Roster:
         changes = {name: track.advance(self.applied) for name, track in self.tracks.items()}
         self._locate(epoch, standing)
         if self.offsets_s:
-            self.heard_epoch, self.spread_s = epoch, self._spread_s()
+            self.spread_s = max(map(abs, self.offsets_s.values()))
         is_new = self.timescale != timescale
         if weights and weights is not self.weights:
             self._note_votes(weights)
@@ -170,7 +152,7 @@ class Roster:
     def _note_votes(self, before: dict[str, float]) -> None:
         moves = {"left": before.keys() - self.weights.keys(), "joined": self.weights.keys() - before.keys()}
         if told := [f"{', '.join(sorted(names)[:8])} {verb}" for verb, names in moves.items() if names]:
-            self._journal.note(f"{' and '.join(told)}: {len(self.weights)} of {len(self.tracks)} clocks vote")
+            self.journal.note(f"{' and '.join(told)}: {len(self.weights)} of {len(self.tracks)} clocks vote")
 
     def _locate(self, epoch: int, standing: Standing) -> None:
         freshest, states, self._timescales = STALE_EPOCHS + 1, [], {}
@@ -201,18 +183,6 @@ class Roster:
             self._detach_strays(epoch)
         if not epoch % tuning.DETACH_EPOCHS and self.settled:
             self._check_closure([(pairs[index], values_s[index]) for index in self._inside])
-
-    def _spread_s(self) -> float:
-        spread_s = max(map(abs, self.offsets_s.values()))
-        if spread_s > self.tolerances.sync_doubt_s:
-            estimates = [self.tracks[name].newest for name in self.offsets_s]
-            fastest = max(abs(e.steer - e.correction - e.hold_steer) for e in estimates if e)
-            spread_s += fastest * self._interval_s
-        if self.site.response_s:
-            # The filter hears only in the next epoch what a lag withholds in this one.
-            lags = [e.lag for name in self.offsets_s if (e := self.tracks[name].newest)]
-            spread_s += max((abs(lag.withheld_s) for lag in lags if lag), default=0.0)
-        return spread_s
 
     def _link_estimates(self, epoch: int) -> tuple[list[tuple[str, str]], list[float]]:
         pairs, values_s = [], []
@@ -258,11 +228,7 @@ class Roster:
         group = max(
             (g for g in components(estimates, pairs) if voters.intersection(g)), key=merit, default=[]
         )
-        if (
-            not self._solver
-            and self.weights.keys() - set(group)
-            and self._waited_epochs < tuning.REGATHER_EPOCHS
-        ):
+        if not self._solver and self.weights.keys() - set(group) and self._waited_epochs < tuning.LOST_EPOCHS:
             self._waited_epochs += 1
             return
         if shape == self._shape and set(group) == self.offsets_s.keys():
@@ -311,10 +277,10 @@ class Roster:
         )
         for (at, to), miss_s in misses_s.most_common(1):
             if miss_s > self.tolerances.closure_s:
-                self._journal.alarm(
+                self.journal.alarm(
                     "closure",
                     f"the links do not add up round a loop: {at}-{to} is {miss_s * 1e9:.1f} ns out; "
                     "measure the cables and set each link's delay_s",
                 )
             elif miss_s < self.tolerances.closure_s / 3:
-                self._journal.clear("closure")
+                self.journal.clear("closure")

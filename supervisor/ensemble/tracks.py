@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 from clockchoir import tuning
 from clockchoir.model import clamp
-from clockchoir.protocol.messages import MAX_SECONDS, STALE_EPOCHS, Edge, Estimate, Origin
-from clockchoir.protocol.modes import LinkState
+from clockchoir.protocol.messages import MAX_SECONDS, STALE_EPOCHS, Edge, Estimate, Origin, Plan
 from clockchoir.protocol.senders import is_twin
 from supervisor.saved import Mark, Thread
 
@@ -37,6 +36,14 @@ class Applied:
             del self._past_s[next(iter(self._past_s))]
         self.phase_s += self.total * (epoch - self.epoch) * self._interval_s
         self.epoch, self.total_before = epoch, self.total
+
+    def follow(self, plan: Plan, epoch: int) -> None:
+        """For epochs that the supervisor was away, in which the clocks kept to that plan."""
+        for until_epoch in (min(epoch, plan.until_epoch), epoch):
+            if until_epoch > self.epoch:
+                self.total = (plan.total_at(self.epoch) + plan.total_at(until_epoch - 1)) / 2
+                self.advance(until_epoch)
+        self.total = plan.total_at(epoch)
 
     def change_to(self, total: float) -> float:
         """Returns the change."""
@@ -77,7 +84,7 @@ class Track:
         estimate, before = None, self.mark
         while self._early and self._early[0].epoch <= applied.epoch:
             estimate = self._early.popleft()
-        self.own_s = expected_s = self._own_at_s(applied.epoch)
+        self.own_s = expected_s = self.own_at_s(applied.epoch)
         if not estimate:
             return _AS_EXPECTED
         era, epoch, hold_steer = estimate.era, estimate.epoch, estimate.hold_steer
@@ -85,7 +92,7 @@ class Track:
         self.thread = self._joined(estimate, applied.epoch)
         self.mark = Mark(era, epoch, own_s, hold_steer)
         self.estimate = estimate
-        self.own_s = own_s if epoch == applied.epoch else self._own_at_s(applied.epoch)
+        self.own_s = own_s if epoch == applied.epoch else self.own_at_s(applied.epoch)
         if not before or before.era != era:
             return _AS_EXPECTED
         return Change(self.own_s - expected_s, hold_steer - before.hold_steer)
@@ -95,13 +102,6 @@ class Track:
         assert self.estimate
         drift_s = edge.free_frequency * (epoch - self.estimate.epoch) * self._interval_s
         return edge.free_offset_s + drift_s + other.own_s - self.own_s
-
-    def coming_step_s(self, to: str) -> float:
-        """The size of what the newest estimate says of a link that was good in the present one."""
-        edge = self.newest.edges.get(to) if self.newest else None
-        if not edge:
-            return 0.0
-        return abs(edge.offset_s if edge.state is LinkState.JUMPED else edge.refused_s)
 
     def _joined(self, estimate: Estimate, epoch: int) -> Thread:
         """Carries the steering's total over a restart of the agent, unless the clock broke meanwhile."""
@@ -130,6 +130,6 @@ class Track:
         was_fed = bool(self.estimate and self.estimate.thermal and self.estimate.thermal.steer)
         return origin.unbroken_epoch < mark.epoch or ((is_as_left or is_prompt) and not was_fed)
 
-    def _own_at_s(self, epoch: int) -> float:
+    def own_at_s(self, epoch: int) -> float:
         mark = self.mark
         return mark.own_s + mark.hold_steer * (epoch - mark.epoch) * self._interval_s if mark else 0.0

@@ -18,10 +18,10 @@ from clockchoir.site.graph import Graph
 from supervisor.ensemble.roster import Roster
 from supervisor.learning.clocks import ClockFigures
 from supervisor.learning.receivers import ReceiverFigures
-from supervisor.learning.rooms import Changes, Rooms
+from supervisor.learning.rooms import Changes, Rooms, Shared, Warming
 from supervisor.learning.series import Series
 from supervisor.saved import SavedLearning
-from supervisor.tracking.estimator import Move, Shared, Warming
+from supervisor.tracking.estimator import Move
 
 
 class Lesson(NamedTuple):
@@ -56,8 +56,7 @@ class Learner:
         self._untainted = [self._octaves.sums] * 2
         self._epoch, self._samples, self._is_whole = epoch, 0, False
         self.is_adopted = False
-        self._unseen_walk_fm = self.live_share = 0.0
-        """Of the mean, in clocks whose rooms the filter can see."""
+        self._unseen_walk_fm = 0.0
         self.figures: Figures | None = stated_figures(site, with_quick=True) if site.learns else None
         """None if the site does not learn."""
 
@@ -80,9 +79,9 @@ class Learner:
         self._notice_new_devices()
         warming = None
         if changes := self.rooms.look(self._roster):
-            warming = self.rooms.warming(epoch, changes, self._weights(), self._given + self.clocks.responses)
+            own, sigmas = self._given + self.clocks.responses, self.clocks.response_sigmas
+            warming = self.rooms.warming(epoch, changes, self._weights(), own, sigmas)
             self._changes = changes, warming
-            self.live_share = self.rooms.live_share(self._roster.weights) * self._site.learns
         self.rooms.epoch = epoch
         return warming
 
@@ -162,6 +161,19 @@ class Learner:
             {name: self.receivers.noise(index) for index, name in enumerate(site.receivers)},
             math.hypot(self.receivers.shared_walk_fm, self._unseen_walk_fm) if site.receivers else 0.0,
         )
+
+    def figures_for_bound(self) -> Figures:
+        """Call once the learnt figures are in use."""
+        assert self.figures
+        receivers = {
+            name: noise._replace(
+                slow=noise.slow._replace(size_s=self.receivers.safe_swing_s(index, stated.wander_s))
+            )
+            for index, ((name, noise), stated) in enumerate(
+                zip(self.figures.receivers.items(), self._site.receivers.values(), strict=True)
+            )
+        }
+        return self.figures._replace(receivers=receivers)
 
     def responses_due(self, epoch: int, shared: Callable[[], Shared]) -> dict[str, Response]:
         if epoch % tuning.LESSON_EPOCHS or not (self._site.learns and self.rooms.last):

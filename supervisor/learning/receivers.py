@@ -80,6 +80,17 @@ class ReceiverFigures:
         *quick, slow = map(Wander, sizes_s, self._times_s[index])
         return ReceiverNoise(jitter_s, tuple(quick), slow)
 
+    def safe_swing_s(self, index: int, stated_s: float) -> float:
+        """The slow wander that the bound rests on. A few days hold too few swings to measure it well.
+
+        The fit may have put a real receiver's swing down to the clocks, so there is a least figure; but a
+        receiver that is stated to be far better is believed to within a factor of three. A larger figure
+        counts only where the record is 2σ above that.
+        """
+        least_s = max(stated_s, min(tuning.USUAL_SWING_S, 3 * stated_s))
+        learnt_s, sigma = self.noise(index).slow.size_s, self.relative_sigmas(index)[1]
+        return learnt_s if learnt_s > least_s * math.exp(2 * sigma) else least_s
+
     def relative_sigmas(self, index: int) -> tuple[float, float]:
         """Of its jitter and its slow wander."""
         return float(self.sigmas[index * _KINDS]), float(self.sigmas[(index + 1) * _KINDS - 1])

@@ -6,7 +6,7 @@ from clockchoir import tuning
 from clockchoir.protocol.statuses import ClockLearning, Learning, Learnt, ReceiverLearning
 from clockchoir.site.tables import Site
 from supervisor.learning.learner import Learner
-from supervisor.tracking.estimator import Shared
+from supervisor.learning.rooms import Shared
 
 
 def learning_status(site: Site, learner: Learner, shared: Shared) -> Learning:

@@ -1,6 +1,6 @@
 """What the clocks' temperatures, and what their agents feed forward, do to the mean."""
 
-from collections.abc import Mapping
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,38 @@ from clockchoir.model import Array
 from clockchoir.protocol.messages import Thermal
 from clockchoir.site.tables import Site
 from supervisor.ensemble.roster import Roster
-from supervisor.tracking.estimator import Warming
+
+
+class Warming(NamedTuple):
+    """What the rooms have done since the last look."""
+
+    terms: Array
+    """The change in each term of the temperature, averaged over the voters."""
+    known: float
+    """The change in the mean's frequency that is not due to the shared response."""
+    age_s: float
+    """How long ago it happened, on average, if it was not seen at once."""
+    novelty: float
+    """The share of its first variance that the slope regains, as these temperatures are new."""
+    clock_terms: Array
+    clock_known: Array
+    clock_variances: Array
+    """These three have a row for each clock of the site. The last is the doubt in its known change."""
+
+    def then(self, later: "Warming") -> "Warming":
+        return Warming(*map(operator.add, self, later))
+
+
+class Shared(NamedTuple):
+    """What is known of all clocks together, beyond the site file's responses to temperature."""
+
+    response: Array
+    covariance: Array
+    aging_per_s: float = 0.0
+
+
+def unlearnt(doubts: Array) -> Shared:
+    return Shared(np.zeros(TERMS), np.diag(np.resize(doubts**2, TERMS)))
 
 
 class Changes(NamedTuple):
@@ -20,6 +51,8 @@ class Changes(NamedTuple):
     terms: Array
     fed: Array
     """Of the steer that is fed forward."""
+    squares_c2: Array
+    """The gain in the square of the temperature's recent move. A sensor's noise adds next to nothing."""
 
 
 class Rooms:
@@ -31,28 +64,30 @@ class Rooms:
         self.above_c = self.below_c = 0.0
         """How far the range seen reaches from the mean's present temperature."""
 
-    def live_share(self, weights: Mapping[str, float]) -> float:
-        return sum(w for name, w in weights.items() if (thermal := self.last.get(name)) and thermal.is_live)
-
     def look(self, roster: Roster) -> Changes | None:
         """None if no clock reports a temperature."""
         changes = None
         for row, (name, track) in enumerate(roster.tracks.items()):
             if not (now := track.estimate and track.estimate.thermal):
                 continue
-            changes = changes or Changes(np.zeros((len(roster.tracks), TERMS)), np.zeros(len(roster.tracks)))
+            changes = changes or Changes(
+                np.zeros((len(roster.tracks), TERMS)), *np.zeros((2, len(roster.tracks)))
+            )
             before, self.last[name] = self.last.get(name), now
             if before and before.run == now.run:
                 changes.terms[row] = np.subtract(terms_of(now), terms_of(before))
                 changes.fed[row] = now.steer - before.steer
+                lagged_c, quick_c = now.lagged_c - before.lagged_c, now.quick_c - before.quick_c
+                changes.squares_c2[row] = 4 * (abs(lagged_c * now.slow_c) + abs(quick_c * now.quick_c))
         return changes
 
-    def warming(self, epoch: int, changes: Changes, weights: Array, own_responses: Array) -> Warming:
-        """`own_responses` are what each clock's response has beyond the shared one."""
+    def warming(self, epoch: int, changes: Changes, weights: Array, own: Array, sigmas: Array) -> Warming:
+        """`own` is each clock's response beyond the shared one, and `sigmas` the doubt in its slope."""
         terms = weights @ changes.terms
-        known = float(weights @ (changes.fed + (own_responses * changes.terms).sum(axis=1)))
+        known = changes.fed + (own * changes.terms).sum(axis=1)
         above_c, below_c = self.above_c - terms[0], self.below_c + terms[0]
         self.above_c, self.below_c = max(0.0, float(above_c)), max(0.0, float(below_c))
         new_c = -float(min(0.0, above_c, below_c))
         age_s = max(0, epoch - self.epoch - self._site.sample_epochs) * self._site.interval_s / 2
-        return Warming(terms, known, age_s, tuning.NEW_DEGREE_DOUBT**2 * new_c)
+        novelty, variances = tuning.NEW_DEGREE_DOUBT**2 * new_c, sigmas**2 * changes.squares_c2
+        return Warming(terms, float(weights @ known), age_s, novelty, changes.terms, known, variances)

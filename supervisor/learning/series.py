@@ -8,8 +8,8 @@ from clockchoir.estimation.thermal import TERMS
 from clockchoir.model import Array
 from clockchoir.site.tables import Site
 from supervisor.ensemble.roster import Roster
-from supervisor.learning.rooms import Changes
-from supervisor.tracking.estimator import Move, Warming
+from supervisor.learning.rooms import Changes, Warming
+from supervisor.tracking.estimator import Move
 
 
 class Series:

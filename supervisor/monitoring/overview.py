@@ -118,6 +118,8 @@ class Overview(_View):
     method: str
     bound_s: float | None
     """How far any member may be from true time; null when that is unknown."""
+    bound_reason: str = ""
+    """Why the bound is what it is, in one line."""
     tracking_error_s: float | None
     frequency_error: float | None
     aging_per_day: float | None
@@ -186,6 +188,7 @@ def survey(
         mode=top.mode,
         time_s=top.time_s if top.online else None,
         method=top.method or site.tracking.method,
+        bound_reason=top.bound_reason,
         bound_s=top.bound_s if top.bound_s is not None and top.bound_s < UNKNOWN_BOUND_S else None,
         tracking_error_s=top.tracking_error_s,
         frequency_error=top.frequency_error,

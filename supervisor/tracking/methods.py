@@ -1,6 +1,6 @@
 """Where each tracking method gets the error that it multiplies by F_B."""
 
-from clockchoir.estimation.ensemble_model import FREQUENCY, EnsembleModel
+from clockchoir.estimation.ensemble_model import FREQUENCY
 from clockchoir.estimation.filters import PhaseFilter
 from clockchoir.protocol.modes import ReceiverState
 from clockchoir.site.tables import Site
@@ -15,9 +15,6 @@ class Method:
 
     def __init__(self, site: Site, gnss: Gnss, roster: Roster) -> None:
         self._site, self._gnss, self._roster = site, gnss, roster
-
-    def reweigh(self, model: EnsembleModel) -> None:
-        """Other clocks now make up the mean."""
 
     def interrupt(self) -> None:
         """What it has filtered so far no longer holds."""
@@ -37,12 +34,6 @@ class H2Method(Method):
     feeds_aging = False
     filter: PhaseFilter | None = None
 
-    def reweigh(self, model: EnsembleModel) -> None:
-        if before := self.filter:
-            self.filter = PhaseFilter(model.paper_model())
-            self.filter.seed_phase(0, before.state[0])
-            self.filter.seed_frequency(0, before.state[1], before.frequency_variance(0))
-
     def interrupt(self) -> None:
         self.filter = None
 
@@ -60,8 +51,8 @@ class H2Method(Method):
             return
         self.filter.state[0] += update.move.phase_s
         self.filter.state[1] += update.move.frequency
-        if doubt := update.move.doubt:
-            self.filter.widen(0, doubt.phase, doubt.frequency)
+        if update.move.phase_variance:
+            self.filter.widen(0, update.move.phase_variance, 0.0)
         readings_s = update.readings_s
         mean_s = sum(readings_s.values()) / len(readings_s) if readings_s else None
         if mean_s is not None and len(readings_s) < count:

@@ -1,9 +1,13 @@
-"""All that steering has done to the mean in one epoch: the filter's known input."""
+"""All that steering has done to the mean in one epoch: the steering filter's known input."""
+
+from collections.abc import Mapping
 
 from clockchoir import tuning
 from clockchoir.estimation.lag_doubt import LagDoubt
 from clockchoir.site.tables import Site
-from supervisor.tracking.estimator import Doubt, Move, Warming
+from supervisor.ensemble.tracks import Change
+from supervisor.learning.rooms import Warming
+from supervisor.tracking.estimator import Move
 
 
 class Moves:
@@ -15,14 +19,23 @@ class Moves:
         self._is_real = bool(lags_s)
         self._lag = LagDoubt(max(lags_s), site.interval_s) if any(lags_s) else None
 
-    def known(self, own: Move, correction_change: float, warming: Warming | None) -> Move:
-        """`own` is what the clocks did of themselves, which includes their lag behind the correction."""
-        frequency, doubt = own.frequency + correction_change, own.doubt
-        is_large = abs(frequency) * self._interval_s > tuning.SYNC_DOUBT_S
-        if not doubt and is_large and self._is_real:
+    def known(
+        self,
+        epoch: int,
+        weights: Mapping[str, float],
+        changes: Mapping[str, Change],
+        correction_change: float,
+        warming: Warming | None,
+    ) -> Move:
+        """`changes` are what the clocks did of themselves, which includes their lag behind the correction."""
+        phase_s = frequency = variance = 0.0
+        for name, weight in weights.items():
+            phase_s += weight * changes[name].surprise_s
+            frequency += weight * changes[name].hold
+        frequency += correction_change
+        if self._is_real and abs(frequency) * self._interval_s > tuning.SYNC_DOUBT_S:
             timing_s = min(tuning.TIMING_DOUBT_EPOCHS * self._interval_s, tuning.TIMING_DOUBT_S)
-            doubt = Doubt(phase=(timing_s * frequency) ** 2)
+            variance = (timing_s * frequency) ** 2
         if self._lag:
-            doubt = doubt or Doubt()
-            doubt = doubt._replace(phase=doubt.phase + self._lag.after(correction_change) ** 2)
-        return Move(own.epoch, own.phase_s, frequency, doubt, warming)
+            variance += self._lag.after(correction_change) ** 2
+        return Move(epoch, phase_s, frequency, variance, warming)

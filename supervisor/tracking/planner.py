@@ -54,10 +54,10 @@ class Planner:
         loop_epochs = self._frequency_gain / self._phase_gain / site.interval_s if self._phase_gain else 0.0
         self._mature_epochs = 2 * max(self._period, loop_epochs)
 
-    def resume(self, saved: SavedSupervisor) -> None:
+    def resume(self, saved: SavedSupervisor, *, has_time: bool) -> None:
         self.plan, self.young_epoch, self.has_tracked = saved.plan, saved.young_epoch, saved.has_tracked
         self.regular_plan, self._holdover_epoch = saved.plan, saved.epoch
-        if self._site.steers_to_gnss and saved.state:
+        if self._site.steers_to_gnss and has_time:
             self.machine.go(EnsembleMode.HOLDOVER, "restarted from saved state")
 
     def adopt(self, epoch: int, total: float) -> None:
@@ -85,12 +85,12 @@ class Planner:
         self._voters = voters
         epoch, total = update.move.epoch + 1, self.plan.total_at(update.move.epoch)
         before = self.machine.mode
+        self.has_tracked &= not update.is_fresh
         self._choose_mode(epoch, heard, settled)
         self._order_alignment(update)
         mode, age = self.machine.mode, epoch - self.young_epoch
         is_mature = mode is EnsembleMode.TRACKING and age >= self._mature_epochs
-        since = update.undo_epoch
-        if not is_mature or since is not None:
+        if not is_mature or update.is_restarted:
             self._method.interrupt()
         if is_mature:
             self._method.update(update, total)
@@ -100,8 +100,7 @@ class Planner:
             # The clocks will keep to the last plan that they heard, so it must stand.
             return
 
-        is_tainted = since is not None and self.plan.epoch >= since
-        is_due = not (epoch + 1) % self._period or is_tainted or epoch >= self.plan.until_epoch - 1
+        is_due = not (epoch + 1) % self._period or update.is_corrected or epoch >= self.plan.until_epoch - 1
         if mode is EnsembleMode.WARMING_UP:
             self.issue(epoch, self.plan.hold_at(epoch), 0.0, 0.0, 1)
         elif mode is EnsembleMode.ACQUIRING:
@@ -121,9 +120,7 @@ class Planner:
 
     def _choose_mode(self, epoch: int, heard: bool, settled: bool) -> None:
         gnss, machine = self._gnss, self.machine
-        if gnss.start_epoch == epoch - 1 and not gnss.proven:
-            self.has_tracked = False  # The filter has just started afresh.
-        if not gnss.estimator or not (self.has_tracked or gnss.proven or gnss.is_good):
+        if not gnss.estimator or not (self.has_tracked or gnss.is_good):
             self.has_tracked = False
             machine.go(
                 EnsembleMode.WARMING_UP, "waiting for a receiver" if heard else "waiting for the clocks"

@@ -1,12 +1,8 @@
 """The receivers' readings, which the agents forward, turned into readings of the ensemble mean."""
 
-from collections.abc import Mapping
-
 from clockchoir import tuning
 from clockchoir.protocol.messages import STALE_EPOCHS, Estimate
-from clockchoir.protocol.modes import NODE_CLAIMING
 from clockchoir.site.tables import Site
-from supervisor.ensemble.positions import Position
 from supervisor.ensemble.roster import Roster
 
 
@@ -22,18 +18,6 @@ class Readings:
     def lately_read_by(self, clock: str, epoch: int) -> list[int]:
         recent = epoch - tuning.LOST_EPOCHS
         return [index for (index, at), used in self._used_epochs.items() if at == clock and used >= recent]
-
-    def of_claimants(self, roster: Roster) -> list[tuple[int, float]]:
-        """Each clock that claims the ensemble's time minus each receiver that it reads. It takes no mean."""
-        return [
-            (index, self._known_offsets_s[index] - reading.offset_s)
-            for index, name in enumerate(self._names)
-            for clock in self._clocks_beside[index]
-            if (estimate := roster.tracks[clock].newest)
-            and roster.applied.epoch - estimate.epoch <= tuning.AWAITED_EPOCHS
-            and estimate.mode in NODE_CLAIMING
-            and (reading := estimate.receivers.get(name))
-        ]
 
     def gather(self, roster: Roster, frequency: float) -> dict[int, float]:
         """The ensemble mean minus each receiver that has a new reading, brought to the present epoch.
@@ -56,22 +40,6 @@ class Readings:
             if count:
                 readings_s[index] = total_s / count + self._known_offsets_s[index]
         return readings_s
-
-    def has_stray_reader(self, roster: Roster) -> bool:
-        return any(clock not in roster.offsets_s for clocks in self._clocks_beside for clock in clocks)
-
-    def through_strays(
-        self, roster: Roster, positions: Mapping[str, Position], frequency: float
-    ) -> list[tuple[int, float]]:
-        """As `gather`, by the clocks that are outside the ensemble, though a link still places them."""
-        return [
-            (index, self._ahead_s(roster, estimate, name, frequency) - positions[clock].offset_s + offset_s)
-            for index, (name, offset_s) in enumerate(zip(self._names, self._known_offsets_s, strict=True))
-            for clock in self._clocks_beside[index]
-            if clock in positions and clock not in roster.offsets_s
-            if (estimate := _latest(roster, clock)) and name in estimate.receivers
-            if _is_marked(roster, estimate)
-        ]
 
     def _ahead_s(self, roster: Roster, estimate: Estimate, receiver: str, frequency: float) -> float:
         """That estimate's clock minus the receiver, brought to the present epoch."""

@@ -72,7 +72,7 @@ class Tape:
                 **fields,
                 **broadcast.model_dump(include={"mode", "bound_s", "frequency_error", "correction"}),
                 members={n: MemberStatus(weight=0.0, offset_s=s) for n, s in roster.offsets_s.items()},
-                learning=learning_status(self.site, core.learner, core.gnss.shared()),
+                learning=learning_status(self.site, core.learner, core.shared()),
             )
             self._send("supervisor", self._engine.epoch, status)
 

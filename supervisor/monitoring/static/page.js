@@ -55,6 +55,7 @@ function showSummary() {
     mode: words(view.mode) + (view.state === "degraded" ? ", degraded" : ""),
     reason: view.reason,
     bound: view.bound_s === null ? "unknown" : `±${seconds(view.bound_s)}`,
+    "bound-reason": view.bound_reason && `Bound: ${view.bound_reason}`,
     offset: lead(view.tracking_error_s),
     voting: `${clocks.filter(clock => clock.weight).length} of ${clocks.length}`,
     "alarm-count": view.alarms.length,

@@ -54,8 +54,8 @@ def test_uncertain_gains_settle_to_exactly_the_steady_ones():
 
 
 def verdicts(sigmas):
-    watch = InnovationWatch(step_run=8, colour=1.0)
-    return [watch.judge(value).verdict for value in sigmas], watch
+    watch = InnovationWatch()
+    return [watch.judge(value) for value in sigmas], watch
 
 
 @pytest.mark.parametrize("scale", [0.5, 1.0])
@@ -75,13 +75,11 @@ def test_outliers_steps_and_drifts_are_told_apart():
 
 
 def first_drift(sigmas, **keys):
-    watch = InnovationWatch(step_run=8, colour=1.0, **keys)
+    watch = InnovationWatch(**keys)
     watch.is_warming = True
     # A square wave stands for noise of the stated size, and leaves the means alone.
     noise = 0.6745 * (-1) ** np.arange(len(sigmas))
-    return next(
-        (n for n, value in enumerate(sigmas + noise) if watch.judge(value).verdict is Verdict.DRIFT), None
-    )
+    return next((n for n, value in enumerate(sigmas + noise) if watch.judge(value) is Verdict.DRIFT), None)
 
 
 @pytest.mark.parametrize("sign", [1, -1])

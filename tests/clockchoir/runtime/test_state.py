@@ -46,7 +46,13 @@ def test_nothing_in_an_earlier_releases_file_is_lost(folder, saved, name):
         is_table = isinstance(old, dict)
         return all(key in new and within(old[key], new[key]) for key in old) if is_table else old == new
 
-    assert within(json.loads((folder / f"{name}.json").read_text()), saved[name].model_dump(mode="json"))
+    written, file = (
+        json.loads((folder / f"{name}.json").read_text()),
+        StateFile(folder / f"{name}.json", MODELS[name]),
+    )
+    file.load()
+    anchor = {"anchor": file.loaded_anchor.model_dump()} if file.loaded_anchor else {}
+    assert within(written, saved[name].model_dump(mode="json") | anchor)
 
 
 def test_a_clock_that_was_taken_out_of_service_stays_out(folder):

@@ -195,7 +195,7 @@ def test_what_was_learnt_outlasts_a_restart_but_not_another_clock(rooms):
     engine.supervisor = after = SupervisorCore(engine._graph, engine._design, engine.epoch, 10**9)
     assert after.restore(SavedSupervisor.model_validate_json(before.save().model_dump_json()))
     assert after.learner.figures.clocks == before.learner.figures.clocks
-    assert after.learner.response("b", after.gnss.shared()).per_c == pytest.approx(PER_C["b"], abs=2e-12)
+    assert after.learner.response("b", after.shared()).per_c == pytest.approx(PER_C["b"], abs=2e-12)
     assert after.planner._phase_gain == before.planner._phase_gain
 
     engine.stations["b"].core.identify("SA.45s, another")

@@ -171,10 +171,10 @@ def test_raising_max_slew_offset_s_lets_the_clocks_slew(phases_s):
 
 
 @pytest.mark.parametrize(("names", "link"), [("ab", "a-b"), ("abc", "a-b"), ("abc", "a-ga")])
-@pytest.mark.parametrize("mended_s", [400, 900])
+@pytest.mark.parametrize("mended_s", [800, 1400])
 def test_a_link_whose_sign_is_put_right_serves_once_its_agent_restarts(names, link, mended_s):
     site, clocks = bench(names, beside="a"), {"a": {"phase_s": 300e-9}, "b": {"phase_s": -200e-9}}
-    engine = changed(site, site, "a", mended_s, 0, 1500, clocks=clocks, links={link: {"swapped": True}})
+    engine = changed(site, site, "a", mended_s, 0, 2000, clocks=clocks, links={link: {"swapped": True}})
     assert "restart this agent" in "".join(alarms(engine))
     engine.stations["a"].links = [(*wiring, 1, is_dmtd) for *wiring, _, is_dmtd in engine.stations["a"].links]
     assert_well(engine)

@@ -79,9 +79,9 @@ def test_a_missed_estimate_is_carried_on_at_the_links_frequency_and_the_long_ter
     assert ring.run(5, "b").offsets_s == close_to({"a": -NS, "b": NS})
 
 
-def test_the_spread_is_the_largest_offset_and_one_epoch_of_the_fastest_slew():
-    slewing = {"steered_s": -30 * NS, "steer": 7e-9, "hold_steer": 2e-9, "correction": 1e-9}
-    assert Ring().run(b=slewing).spread_s == close_to(20 * NS + 4 * NS)
+def test_the_spread_is_the_largest_offset():
+    slewing = {"steered_s": -30 * NS}
+    assert Ring().run(b=slewing).spread_s == close_to(20 * NS)
 
 
 def test_one_clock_cannot_misreport_the_correction():
@@ -224,7 +224,7 @@ def test_after_an_outage_it_waits_for_the_agents_to_come_back_but_not_for_ever()
     ring = Ring()
     ring.run()
     ring.run(100, "")
-    assert not ring.run(tuning.REGATHER_EPOCHS, "ab").is_heard
+    assert not ring.run(tuning.LOST_EPOCHS, "ab").is_heard
     roster = ring.run(1, "ab")
     assert (roster.is_heard, voters(roster)) == (True, "ab")
 

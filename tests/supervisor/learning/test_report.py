@@ -17,7 +17,7 @@ from tests.statuses import agent_statuses, supervisor_status
 
 
 def report(core):
-    return learning_status(core.site, core.learner, core.gnss.shared())
+    return learning_status(core.site, core.learner, core.shared())
 
 
 def unstarted(site):

@@ -42,14 +42,27 @@ class Desk:
         """That the latest plan was made for."""
         self.planner.adopt(START, 0.0)
 
-    def run(self, epochs=1, phase_s=0.0, frequency=0.0, aging=0.0, *, undo=None, good=True, **changes):
+    def run(
+        self,
+        epochs=1,
+        phase_s=0.0,
+        frequency=0.0,
+        aging=0.0,
+        *,
+        corrected=False,
+        fresh=False,
+        good=True,
+        **changes,
+    ):
         """The error is the ensemble's lead. `changes` are to the clocks' state or to the filter's."""
         clocks = {key: changes.pop(key, True) for key in ("heard", "settled")}
         source = SimpleNamespace(name="ga", state=ReceiverState.GOOD if good else ReceiverState.SILENT)
-        state = {"estimator": True, "proven": True, "start_epoch": 0, "is_good": good, "sources": [source]}
+        state = {"estimator": True, "is_good": good, "sources": [source]}
         vars(self._gnss).update(state | changes, error=Error(phase_s, frequency, aging), phase_s=phase_s)
         for _ in range(epochs):
-            self.planner.step(Update(Move(self.epoch), {0: phase_s} if good else {}, undo), **clocks)
+            self.planner.step(
+                Update(Move(self.epoch), {0: phase_s} if good else {}, corrected, corrected, fresh), **clocks
+            )
             self.epoch += 1
         return self.planner.plan
 
@@ -75,7 +88,7 @@ def slew(plan):
 def test_it_carries_on_from_the_correction_that_the_clocks_apply_until_a_receiver_is_good():
     desk = Desk()
     desk.planner.adopt(START, 3e-10)
-    plan = desk.run(50, 900 * NS, good=False, proven=False)
+    plan = desk.run(50, 900 * NS, good=False)
     assert (desk.mode, desk.planner.machine.reason) == (EnsembleMode.WARMING_UP, "waiting for a receiver")
     assert (plan.total, plan.hold) == (3e-10, 3e-10)
 
@@ -85,7 +98,7 @@ def test_a_saved_plan_stands_only_if_the_clocks_still_follow_it(applied, drift):
     desk = Desk()
     plan = Plan(epoch=START - 100, total=9e-10, until_epoch=START - 70, hold=2e-10, drift_per_epoch=1e-15)
     desk.planner.resume(
-        SimpleNamespace(plan=plan, epoch=START - 100, young_epoch=0, has_tracked=True, state=[0.0])
+        SimpleNamespace(plan=plan, epoch=START - 100, young_epoch=0, has_tracked=True), has_time=True
     )
     desk.planner.adopt(START, applied)
     assert desk.mode is EnsembleMode.HOLDOVER
@@ -176,14 +189,16 @@ def test_a_missed_broadcast_is_made_up_for_in_what_is_left_of_its_period(missed,
     assert slew(desk.run(1, 10 * NS)) == close_to(-haste * F1 * 10 * NS)
 
 
-def test_a_plan_that_rests_on_undone_readings_is_replaced_at_once():
+def test_a_plan_that_rests_on_a_misled_filter_is_replaced_at_once():
     desk = tracking()
     plan = desk.run(3, 10 * NS)
-    assert desk.run(undo=plan.epoch + 1) is plan
-    assert desk.run(undo=plan.epoch).epoch == desk.epoch
+    assert desk.run() is plan
+    assert desk.run(corrected=True).epoch == desk.epoch
 
 
-@pytest.mark.parametrize("setback", [{"undo": START}, {"good": False}], ids=["undone readings", "holdover"])
+@pytest.mark.parametrize(
+    "setback", [{"corrected": True}, {"good": False}], ids=["restarted filter", "holdover"]
+)
 def test_the_methods_own_filter_starts_afresh_after(setback):
     desk = tracking()
     desk.method.interrupt = Mock()
@@ -250,7 +265,7 @@ def test_it_returns_from_holdover_at_a_tenth_of_the_rate_from_cold(error_s):
 
 def test_a_filter_that_starts_afresh_is_acquired_as_from_cold():
     desk = tracking()
-    plan = desk.run(1, 10 * NS, proven=False, start_epoch=desk.epoch)
+    plan = desk.run(1, 10 * NS, fresh=True)
     assert (desk.mode, slew(plan)) == (EnsembleMode.ACQUIRING, close_to(slew(Desk().run(1, 10 * NS))))
 
 

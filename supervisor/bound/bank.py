@@ -1,0 +1,295 @@
+"""The bank of filters, which weighs every explanation of the readings. It knows nothing of steering or modes.
+
+A hypothesis is a history of events from the table. Given one, the site is linear and Gaussian, so a Kalman
+filter gives each clock's error. Its cost is the price of its events plus the filter's misfit. At each look
+the bank moves all filters on, tries new events, takes in the readings, and drops the dear and the alike.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from clockchoir import tuning
+from clockchoir.model import Array
+from supervisor.bound import events
+from supervisor.bound.branching import Branching, Occasion
+from supervisor.bound.events import MARGIN, TRUST
+from supervisor.bound.hypotheses import Hypotheses, Look, Mask
+from supervisor.bound.model import Model
+from supervisor.learning.rooms import Shared, Warming
+
+TRUE_TIME = -1
+_NEVER = -(2**53)
+_LOST_S = 1e-3  # A clock's σ at which it is forgotten, before rounding swamps the nanoseconds.
+
+
+class Reach(NamedTuple):
+    """Unsteered phases, with a row for each open hypothesis.
+
+    There is a column for each clock at the last look, and then one for each at the next.
+    """
+
+    estimates_s: Array
+    lowest_s: Array
+    highest_s: Array
+
+
+class Bank:
+    """Owns the hypotheses, cheapest first, and which clocks the readings have tied to true time."""
+
+    def __init__(self, model: Model, epoch: int, slowest_ramp: float) -> None:
+        self.remodel(model)
+        self.epoch, self._looks = epoch, 0
+        self._slowest_ramp = slowest_ramp
+        self.start_over()
+
+    def start_over(self) -> None:
+        model = self.model
+        variances = model.first_variances()
+        self.all = Hypotheses.first(np.zeros(len(variances)), np.diag(variances), len(model.devices))
+        self.groups = list(range(len(model.clocks)))
+        """Clocks with one number have known offsets from each other. TRUE_TIME is that of the receivers."""
+        self.read_epochs = np.full(len(model.devices), _NEVER)
+        self.receiver_epochs = np.zeros(len(model.site.receivers))
+        """For how many epochs each receiver has been read, since true time was last lost."""
+
+    def remodel(self, model: Model) -> None:
+        """For new noise figures."""
+        self.model, self._branching = model, Branching(model)
+        self._watched = np.r_[model.phases, model.frequencies, model.faults, model.fault_rates, model.slows]
+        places = np.column_stack([np.r_[model.roughs], np.r_[model.rough_rates]])
+        self._rough_places = places[:, :, None], places[:, None]
+        phases, whites = model.units[model.phases], [model.figures.clocks[n].white_fm for n in model.clocks]
+        rows = np.vstack([phases, phases + model.look_s * model.units[model.frequencies]])
+        self._ahead = rows, np.outer([0.0, model.look_s], np.square(whites)).ravel()
+        self._sources = slice(len(model.clocks), len(model.devices) - 1)
+        self._receivers = slice(len(model.clocks), len(model.clocks) + len(model.site.receivers))
+
+    @property
+    def proven_epochs(self) -> float:
+        return float(self.receiver_epochs.max())
+
+    @property
+    def open_count(self) -> int:
+        return int(self.all.costs.searchsorted(MARGIN))
+
+    def is_wrong(self) -> Mask:
+        """For each hypothesis and receiver."""
+        return np.asarray((self.all.variances[:, self.model.faults] != 0) @ self.model.in_receiver.T > 0)
+
+    def is_heard(self) -> Mask:
+        """For each receiver. While none is read, those that were read last."""
+        epochs = self.read_epochs[self._receivers]
+        return np.asarray(epochs >= epochs.max() - tuning.LOST_EPOCHS)
+
+    def trusts(self) -> Mask:
+        """For each hypothesis, whether it has some receiver right that is heard."""
+        return np.asarray((self.is_heard() & ~self.is_wrong()).any(axis=1))
+
+    def doubts(self) -> Array:
+        """For each receiver, what it costs to have it right."""
+        return np.asarray(np.where(self.is_wrong(), math.inf, self.all.costs[:, None]).min(axis=0))
+
+    def shared(self) -> Shared:
+        model, means = self.model, self.all.means[0]
+        covariance = self.all.covariances[0, model.response, model.response]
+        return Shared(means[model.response].copy(), covariance.copy(), float(means[model.agings].mean()))
+
+    def reach(self) -> Reach:
+        """The dearer a hypothesis, the less of its own tail is covered."""
+        count = self.open_count
+        costs, means, covariances = (part[:count] for part in self.all[:3])
+        rows, whites = self._ahead
+        sigmas_s = np.sqrt(np.abs(((rows @ covariances) * rows).sum(axis=2)) + whites)
+        widths_s = np.minimum(tuning.BOUND_SIGMAS, np.sqrt(2 * (MARGIN - costs)))[:, None] * sigmas_s
+        phases_s = means @ rows.T
+        return Reach(phases_s, phases_s - widths_s, phases_s + widths_s)
+
+    def forget(self, clock: int) -> None:
+        """It has lost its lock, or its pulse was moved."""
+        model = self.model
+        self.all.clear(slice(None), model.phases.start + clock, tuning.UNKNOWN_PHASE_S**2)
+        self.all.clear(slice(None), model.frequencies.start + clock, tuning.UNKNOWN_FREQUENCY**2)
+        self.groups[clock] = max(self.groups) + 1
+        if TRUE_TIME not in self.groups:
+            self.receiver_epochs[:] = 0
+
+    def doubt_phase(self, clock: int, variance: float) -> None:
+        """Its steering is known only so well."""
+        place = self.model.phases.start + clock
+        self.all.covariances[:, place, place] += variance
+
+    def favour_receivers(self, lead: float) -> None:
+        """Puts the receivers' fault down to the clocks, in a hypothesis that has that lead in cost."""
+        model, units, first = self.model, self.model.units, self.all.take([0])
+        if not self.trusts()[0]:
+            receiver = int(self.is_heard().argmax())
+            blame = units.copy()
+            for clocks, faults in ((model.phases, model.faults), (model.frequencies, model.fault_rates)):
+                blame[clocks] -= model.in_receiver[receiver] @ units[faults]
+                blame[faults] -= units[faults][receiver]
+                blame[faults][len(model.in_receiver) :] = 0.0
+            first = first.moved(blame)
+            first.events[0, -1], first.epochs[0, -1] = events.ALL_STEPPED, self.epoch
+        self.all.costs[:] += lead
+        self.all = first.joined(self.all)
+        self._prune(merging=True)
+
+    def take(self, epoch: int, look: Look, warming: Warming | None, *, is_room_blind: bool) -> None:
+        """One look. It may have no readings."""
+        elapsed_epochs, self.epoch = epoch - self.epoch, epoch
+        self._predict(elapsed_epochs, warming)
+        look = self._tie(look)
+        is_read = np.zeros(len(self.read_epochs), bool)
+        is_read[[device for ends in look.ends for device in ends]] = True
+        is_read[self._receivers.stop :] = is_read[self._receivers].any()
+        read_epochs = min(elapsed_epochs, self.model.look_epochs)
+        self._charge_rent(is_read, read_epochs * self.model.site.interval_s)
+
+        self._looks += 1
+        has_branched = self._weigh(look, is_room_blind=is_room_blind)
+        self.read_epochs[is_read] = epoch
+        self.receiver_epochs += read_epochs * is_read[self._receivers]
+        self._prune(merging=has_branched)
+
+    def _predict(self, epochs: int, warming: Warming | None) -> None:
+        model = self.model
+        transition, noise, room_noise, rough_noises = model.over(epochs)
+        if warming:
+            rows = model.site_rows
+            terms, known = warming.clock_terms[rows], warming.clock_known[rows]
+            transition, noise = transition.copy(), noise.copy()
+            transition[model.frequencies, model.response] = terms
+            transition[model.phases, model.response] = terms * warming.age_s
+            noise[model.frequencies, model.frequencies] += np.diag(warming.clock_variances[rows])
+            slope = model.response.start
+            noise[slope, slope] += warming.novelty * model.response_doubts[0] ** 2
+        self.all = _, means, covariances, levels, *_ = self.all.moved(transition)
+        if warming:
+            means[:, model.frequencies] += known
+            means[:, model.phases] += known * warming.age_s
+        covariances += noise
+        if (is_moving := levels[:, -1] > 0).any():
+            covariances[is_moving] += room_noise
+        covariances[:, *self._rough_places] += rough_noises[levels[:, self._sources]]
+        for clock in np.flatnonzero(self.all.variances[0, model.phases] > _LOST_S**2).tolist():
+            self.forget(clock)
+
+    def _tie(self, look: Look) -> Look:
+        """A first reading between two groups moves one of them, however far, so that it fits exactly."""
+        if set(self.groups) == {TRUE_TIME}:
+            return look
+        means, count, used = self.all.means, len(self.groups), []
+        for index, ends in enumerate(look.ends):
+            near, far = (self.groups[end] if end < count else TRUE_TIME for end in ends)
+            is_young = TRUE_TIME in self.groups and self.proven_epochs < tuning.BOUND_AFTER_EPOCHS
+            if near != far and ends[1] >= count and is_young:
+                continue  # Until the links are up, a second receiver could not be checked against the first.
+            if near != far:
+                (kept, moved), row = sorted((near, far)), look.rows[index]
+                members = [clock for clock, group in enumerate(self.groups) if group == moved]
+                means[:, members] += ((look.values_s[index] - means @ row) / row[members].sum())[:, None]
+                self.groups = [kept if group == moved else group for group in self.groups]
+            used.append(index)
+        cycles_s, pairs = [look.cycles_s[n] for n in used], [look.ends[n] for n in used]
+        return Look(
+            look.rows[used], look.values_s[used], look.variances[used], look.counts[used], cycles_s, pairs
+        )
+
+    def _charge_rent(self, is_read: Mask, read_s: float) -> None:
+        """Only while receivers are read: no doubt is given up in silence."""
+        if is_read[-1]:
+            costs = self.all.costs
+            is_slight = (
+                np.abs(self.all.means[:, self.model.faults] @ self.model.in_receiver.T) < tuning.CABLE_S
+            )
+            is_owed = self.is_wrong() & is_read[self._receivers] & (is_slight | (self.doubts() < TRUST))
+            costs += is_owed.any(axis=1) * (events.RENT_PER_S * read_s)
+            costs += (self.all.levels > 0).sum(axis=1) * (read_s / events.ROUGH_TIME_S)
+
+    def _weigh(self, look: Look, *, is_room_blind: bool) -> bool:
+        """Takes in the readings, and tries events. True if it has tried any.
+
+        Several clocks may have jumped since the last look. So while even the best new hypothesis finds a
+        reading wild, the best new ones branch again.
+        """
+        chosen = self._parents()
+        parents = self.all.take(chosen)
+        misses_s, sigmas = self.all.absorb(look)
+        # An event is a change, so there is none before the first reading of a receiver.
+        is_round = not self._looks % tuning.ROUND_LOOKS and self.proven_epochs > 0
+        for generation in range(tuning.MOST_EVENTS_AT_ONCE):
+            standing_out = np.abs(sigmas[chosen]).max(axis=0) > tuning.SURPRISE_SIGMAS
+            if not (is_round or standing_out.any()):
+                return generation > 0
+            occasion = self._occasion(look, standing_out, misses_s[chosen], is_round, is_room_blind)
+            unread = self._branching.children(parents, look, occasion)
+            if not len(unread.costs):
+                break
+            children = unread.take(np.arange(len(unread.costs)))
+            misses_s, sigmas = children.absorb(look)
+            self.all, is_round = self.all.joined(children), False
+            chosen = np.argsort(children.costs)[: tuning.MOST_PARENTS].tolist()
+            if np.abs(sigmas[chosen[0]]).max(initial=0.0) < tuning.GATE_SIGMAS:
+                break
+            parents = unread.take(chosen)
+        self._stop_slow_ramps()
+        return True
+
+    def _parents(self) -> list[int]:
+        """The best open hypotheses branch, and so does the way back to the receivers."""
+        best = self.all.by_worth(self.open_count)[: tuning.MOST_PARENTS]
+        return sorted({*best.tolist(), *np.flatnonzero(self.trusts())[:1].tolist()})
+
+    def _occasion(
+        self, look: Look, standing_out: Mask, misses_s: Array, is_round: bool, is_room_blind: bool
+    ) -> Occasion:
+        site = self.model.site
+        unread_epochs = np.where(self.read_epochs > _NEVER, np.maximum(1, self.epoch - self.read_epochs), 1)
+        is_new = (self.receiver_epochs < tuning.BOUND_AFTER_EPOCHS).tolist()
+        first = self._receivers.start
+        has_new = any(far >= first and is_new[far - first] for _, far in look.ends)
+        proof = events.PROOF_PER_EPOCH * self.proven_epochs
+        unread_s = unread_epochs * site.interval_s
+        return Occasion(self.epoch, standing_out, misses_s, is_round, unread_s, proof, has_new, is_room_blind)
+
+    def _stop_slow_ramps(self) -> None:
+        """The table has no ramp slower than the clocks can show, as nothing could ever refute it.
+
+        One that is on its way back to zero will soon be refuted or end.
+        """
+        rates = self.model.fault_rates
+        sigmas = np.sqrt(np.abs(self.all.variances[:, rates]))
+        means = self.all.means[:, rates]
+        is_slow = (sigmas > 0) & (np.abs(means) + 2 * sigmas < self._slowest_ramp)
+        is_slow &= means * self.all.means[:, self.model.faults] >= 0
+        for source in np.flatnonzero(is_slow.any(axis=0)).tolist():
+            self.all.clear(is_slow[:, source], rates.start + source)
+
+    def _prune(self, *, merging: bool) -> None:
+        """Those that trust the receivers compete among themselves, so the way back is never lost."""
+        costs, trusts = self.all.costs, self.trusts()
+        costs -= costs.min()
+        limits = tuning.DROPPED_COST + trusts * costs[trusts].min(initial=costs.max())
+        order = np.argsort(costs, kind="stable")
+        order = order[(costs < limits)[order]]
+        if not merging:
+            self.all = self.all.take(order)
+            return
+        self.all = self._best_of(self.all.take(order), trusts[order], 2 * tuning.MOST_HYPOTHESES)
+        trusts = self.trusts()
+        kinds = np.column_stack([self.all.levels, self.is_wrong()])
+        is_distinct = self.all.distinct(self._watched, np.array([hash(tuple(row)) for row in kinds.tolist()]))
+        self.all = kept = self._best_of(
+            self.all.take(is_distinct), trusts[is_distinct], tuning.MOST_HYPOTHESES
+        )
+        kept.covariances[:] = (kept.covariances + kept.covariances.transpose(0, 2, 1)) / 2
+
+    @staticmethod
+    def _best_of(hypotheses: Hypotheses, trusts: Mask, most: int) -> Hypotheses:
+        """So many that trust the receivers, and so many that do not."""
+        if len(trusts) <= most:
+            return hypotheses
+        order = hypotheses.by_worth()
+        return hypotheses.take(np.sort(np.r_[order[trusts[order]][:most], order[~trusts[order]][:most]]))

@@ -1,0 +1,200 @@
+"""Each clock's error against true time in every epoch, and `bound_s`.
+
+A clock's error is its unsteered phase, which the bank estimates, plus all that steering has added, which
+its agent reports. So the bound holds whatever is steered by, and for a clock that nobody steers.
+"""
+
+import math
+from typing import NamedTuple
+
+from clockchoir import tuning
+from clockchoir.design.pull import slowest_pull
+from clockchoir.estimation.noise_model import Figures
+from clockchoir.protocol.messages import STALE_EPOCHS, UNKNOWN_BOUND_S
+from clockchoir.site.graph import Graph
+from supervisor.bound.bank import TRUE_TIME, Bank
+from supervisor.bound.model import Model
+from supervisor.bound.readings import Readings
+from supervisor.ensemble.roster import Roster
+from supervisor.learning.rooms import Warming
+from supervisor.saved import Thread
+
+
+class Error(NamedTuple):
+    """A clock's lead over true time: by the cheapest hypothesis, and the extremes that open ones allow."""
+
+    estimate_s: float
+    lowest_s: float
+    highest_s: float
+
+    @property
+    def bound_s(self) -> float:
+        return max(self.highest_s, -self.lowest_s)
+
+    @property
+    def estimate_bound_s(self) -> float:
+        """On the error of `estimate_s`."""
+        return max(self.highest_s - self.estimate_s, self.estimate_s - self.lowest_s)
+
+
+class Bound:
+    """Owns the bank, feeds it, and carries what it says on from one look to the next."""
+
+    def __init__(self, graph: Graph, roster: Roster, figures: Figures, epoch: int) -> None:
+        self._graph, self._site, self._roster = graph, graph.site, roster
+        # A ramp's rate is only estimated, so the table has ramps down to half of what is promised.
+        self.bank = Bank(model := Model(graph, figures), epoch - 1, slowest_pull(graph) / 2)
+        self.readings = Readings(graph, roster, model)
+        self.numbers = {name: number for number, name in enumerate(model.clocks)}
+        site = graph.site
+        timing_s = min(tuning.TIMING_DOUBT_EPOCHS * site.interval_s, tuning.TIMING_DOUBT_S)
+        self._steer_doubts_s = {
+            name: timing_s + tuning.LAG_DOUBT_SHARE * clock.response_s if clock.model else 0.0
+            for name, clock in site.clocks.items()
+        }
+        self._warming: Warming | None = None
+        """Since the last look."""
+        self._told: dict[str, Thread] = {}
+        """What the bank has been told of each clock's steering."""
+        self._lines: dict[str, list[float]] = {}
+        """For each clock with a known phase, its unsteered `Error` at the last look, and its rates."""
+        self._epoch, self._errors = epoch, dict[str, Error]()
+        self.known: set[str] = set()
+        """The clocks that readings have tied to true time, since their last break."""
+        self.standing_out: set[str] = set()
+        """The devices whose reading in this epoch was far from what was expected."""
+        self.covered: list[str] = []
+        self.bound_s = UNKNOWN_BOUND_S
+
+    def remodel(self, figures: Figures) -> None:
+        if figures != self.bank.model.figures:
+            self.bank.remodel(model := Model(self._graph, figures))
+            self.readings.remodel(model)
+
+    def advance(self, epoch: int, warming: Warming | None, *, at_once: bool) -> bool:
+        """Takes in the epoch's messages. True if the bank has had a look."""
+        bank, readings, look_epochs = self.bank, self.readings, self.bank.model.look_epochs
+        at_once |= self._follow_steering()
+        new = readings.gather(epoch)
+        self.standing_out = readings.standing_out(new, bank.epoch)
+        if self.standing_out:
+            # What came before a step must not be averaged with what came after it.
+            if readings.is_any_waiting:
+                self._look(epoch - 1)
+            at_once = True
+        readings.add(new)
+        if warming:
+            self._warming = self._warming.then(warming) if self._warming else warming
+        at_once |= epoch // look_epochs > bank.epoch // look_epochs
+        if at_once:
+            self._look(epoch)
+            self.renew()
+        return at_once
+
+    def _look(self, epoch: int) -> None:
+        estimates = (self._roster.tracks[name].estimate for name in self.numbers)
+        is_blind = any(e and e.thermal and not e.thermal.is_live for e in estimates)
+        warming, self._warming = self._warming, None
+        self.bank.take(epoch, self.readings.look(epoch), warming, is_room_blind=is_blind)
+
+    def _follow_steering(self) -> bool:
+        """Tells the bank of each break, and of steering that is known only roughly. True after a break."""
+        has_broken = False
+        for name, number in self.numbers.items():
+            track = self._roster.tracks[name]
+            if not track.mark:
+                continue
+            now = track.thread
+            told, self._told[name] = self._told.get(name, now), now
+            if now.unbroken_epoch != told.unbroken_epoch:
+                self.bank.forget(number)
+                self.readings.drop(name)
+                has_broken = True
+                continue
+            # A real clock takes a steer a little early or late. Small steers are within the links' own doubt.
+            doubt_s = now.doubt_s - told.doubt_s + self._steer_doubts_s[name] * abs(now.steer - told.steer)
+            if doubt_s > tuning.SYNC_DOUBT_S / 2:
+                self.bank.doubt_phase(number, doubt_s**2)
+        return has_broken
+
+    def start_over(self) -> None:
+        self.bank.start_over()
+        for name in self.numbers:
+            self.readings.drop(name)
+        self.renew()
+
+    def favour_receivers(self, lead: float) -> None:
+        self.bank.favour_receivers(lead)
+        self.renew()
+
+    def resume(self, epoch: int) -> None:
+        """Call once the roster and the bank have their saved state. It gives a bound for that epoch."""
+        self._follow_steering()
+        self._look(epoch)
+        self.renew()
+
+    def renew(self) -> None:
+        """Call whenever the bank has changed. Each limit is convex in time, so a straight line covers it."""
+        bank, count, span_s = self.bank, len(self.numbers), self.bank.model.look_s
+        self.readings.expect(bank)
+        self.known = {name for name, number in self.numbers.items() if bank.groups[number] == TRUE_TIME}
+        estimates_s, lowest_s, highest_s = bank.reach()
+        errors = list(
+            zip(*(e.tolist() for e in (estimates_s[0], lowest_s.min(0), highest_s.max(0))), strict=True)
+        )
+        is_proven = bank.proven_epochs >= tuning.BOUND_AFTER_EPOCHS
+        self._lines = {
+            name: [*now, *((later_s - now_s) / span_s for now_s, later_s in zip(now, later, strict=True))]
+            for name, now, later in zip(self.numbers, errors[:count], errors[count:], strict=True)
+            if is_proven and name in self.known
+        }
+
+    def steered_s(self, clock: str, epoch: int) -> float:
+        """All that steering has added since its last break. Unheard, it is taken to keep to the plan."""
+        track, applied = self._roster.tracks[clock], self._roster.applied
+        newest, mark = track.newest, track.mark
+        if newest and mark and newest.epoch == epoch and newest.era == mark.era:
+            return newest.steered_s + track.thread.before_s
+        planned_s = applied.phase_s + applied.total * (epoch - applied.epoch) * self._site.interval_s
+        return track.own_at_s(epoch) + planned_s + track.thread.before_s
+
+    def update(self, epoch: int, covered: list[str]) -> None:
+        """Sets `bound_s` for those clocks at that epoch. One that is not followed is placed by its links."""
+        self._epoch, self.covered = epoch, covered
+        self._errors = {name: self._error(name, line) for name, line in self._lines.items()}
+        bounds_s = [
+            self._errors[name].bound_s if name in self._errors else UNKNOWN_BOUND_S
+            for name in covered
+            if name in self.numbers
+        ]
+        spread_s = self._roster.spread_s if len(bounds_s) < len(covered) else 0.0
+        self.bound_s = min(UNKNOWN_BOUND_S, max(bounds_s, default=math.inf) + spread_s)
+
+    def _error(self, clock: str, line: list[float]) -> Error:
+        elapsed_s = (self._epoch - self.bank.epoch) * self._site.interval_s
+        steered_s = self.steered_s(clock, self._epoch)
+        estimate_s, lowest_s, highest_s, rate, lowest_rate, highest_rate = line
+        return Error(
+            estimate_s + rate * elapsed_s + steered_s,
+            lowest_s + lowest_rate * elapsed_s + steered_s,
+            highest_s + highest_rate * elapsed_s + steered_s,
+        )
+
+    def covered_errors(self) -> dict[str, Error]:
+        return {name: self._errors[name] for name in self.covered if name in self._errors}
+
+    def errors(self) -> dict[str, Error]:
+        """At the epoch of `bound_s`, for each clock that is read, and whose agent is heard."""
+        roster, errors, oldest = self._roster, {}, self._epoch - STALE_EPOCHS
+        for name, error in self._errors.items():
+            mark = roster.tracks[name].mark
+            if name in roster.offsets_s or (mark and mark.epoch >= oldest and self._is_read(name, oldest)):
+                errors[name] = error
+        offsets_s = roster.offsets_s
+        if len(self.numbers) < len(roster.tracks) and (anchors := [n for n in errors if n in offsets_s]):
+            mean = [value_s - offsets_s[anchors[0]] for value_s in errors[anchors[0]]]
+            errors = {n: Error(*(s + offset_s for s in mean)) for n, offset_s in offsets_s.items()} | errors
+        return errors
+
+    def _is_read(self, clock: str, since_epoch: int) -> bool:
+        return bool(self.bank.read_epochs[self.numbers[clock]] + self.bank.model.look_epochs >= since_epoch)

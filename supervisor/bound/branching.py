@@ -1,0 +1,127 @@
+"""New hypotheses: an old one, and one more event from the table."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from clockchoir import tuning
+from clockchoir.model import Array
+from supervisor.bound import events
+from supervisor.bound.events import TABLE, Subject
+from supervisor.bound.hypotheses import NO_EVENT, Hypotheses, Look, Mask, Whole
+from supervisor.bound.model import Model
+
+_NO_LEVEL = -1
+_MOST_VALUES = 4_000_000  # In the covariances of new hypotheses. Only a site of many receivers nears it.
+_MOST_RATE, _MOST_DRIFT_S = 1e-5, 1e-4  # Beyond these 1σ, rounding would swamp the nanoseconds.
+
+
+class Occasion(NamedTuple):
+    """What decides which events are tried at one look, and at what price."""
+
+    epoch: int
+    standing_out: Mask
+    """For each reading, whether some parent finds it surprising."""
+    misses_s: Array
+    """For each parent, how far each reading was from what it expected."""
+    is_round: bool
+    """The gradual events are due, whether or not a reading stands out."""
+    unread_s: Array
+    """For each device, how long since a reading last showed it. An event may have begun at any time since."""
+    proof: float
+    """The most that TIME's events cost as yet."""
+    has_new_receiver: bool
+    is_room_blind: bool
+
+
+class Branching:
+    """Owns the table, as arrays with a row for each event on each device."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, branches = model, model.branches
+        rows = [branch.event for branch in branches]
+        self._numbers = np.array([TABLE.index(row) for row in rows])
+        self._devices = np.array([branch.device for branch in branches])
+        self._moves: Array = np.array([branch.moves for branch in branches])
+        self._keeps: Array = np.array([branch.keeps for branch in branches])
+        self._prices, self._steps_s, self._rates = np.array([(r.price, r.step_s, r.rate) for r in rows]).T
+        self._levels = np.array([_NO_LEVEL if row.level is None else row.level for row in rows])
+        self._is_sudden = np.array([row.is_sudden for row in rows])
+        self._is_of = {kind: np.array([row.subject is kind for row in rows]) for kind in Subject}
+        self._faults: Array = self._moves * self._is_of[Subject.RECEIVER][:, None, None]
+        self._is_end = np.array([row.ends_fault for row in rows]) & self._is_of[Subject.RECEIVER]
+        self._is_sudden_fault = self._is_sudden & ~self._is_of[Subject.TIME]
+
+    def children(self, parents: Hypotheses, look: Look, occasion: Occasion) -> Hypotheses:
+        effects = self._moves[:, 0] @ look.rows.T
+        effects[np.abs(effects) < 1e-6 * np.abs(self._moves[:, 0]).max(axis=1)[:, None]] = 0.0
+        parent, branch, prices = self._choose(parents, effects != 0, occasion)
+        children, keeps = parents.take(parent), self._keeps[branch]
+        costs, means, covariances = children[:3]
+        costs += prices
+        misses_s = occasion.misses_s[parent] + (means * (1 - keeps)) @ look.rows.T
+        means *= keeps
+        covariances *= keeps[:, :, None] * keeps[:, None]
+        self._add_events(children, branch, misses_s * effects[branch] * occasion.standing_out, occasion)
+        self._record(children, branch, occasion.epoch)
+        return children
+
+    def _add_events(self, children: Hypotheses, branch: Whole, shown_s: Array, occasion: Occasion) -> None:
+        """Gives each its event's doubt. `shown_s` is the size of that event that each reading suggests."""
+        costs, means, covariances = children[:3]
+        steps_s, rates, moves = self._steps_s[branch], self._rates[branch], self._moves[branch]
+        spans_s, is_step = occasion.unread_s[self._devices[branch]], steps_s > 0
+        if (is_sudden := self._is_sudden[branch]).any():
+            # A sudden event is about as large as the furthest reading that it can explain.
+            sizes_s = shown_s[np.arange(len(branch)), np.abs(shown_s).argmax(axis=1)] * is_sudden
+            means += (sizes_s * is_step)[:, None] * moves[:, 0]
+            # A large step gets a wide σ, so that two at one look can share a reading. Its misfit then rises
+            # by the log of the widening, which is taken off again so that every size costs the same.
+            widening = np.abs(sizes_s) / np.where(is_step, steps_s, np.inf)
+            widening = np.clip(widening, 1.0, tuning.UNKNOWN_PHASE_S / events.ANY_STEP_S)
+            costs -= np.log(widening)
+            steps_s = steps_s * widening
+            rates = np.maximum(rates, 2 * np.abs(sizes_s) / spans_s * ~is_step)
+            rates = np.minimum(rates, np.minimum(_MOST_RATE, _MOST_DRIFT_S / spans_s))
+        # A change of rate may have begun a look or a round before it shows, and has moved the phase since.
+        spans_s = (spans_s + np.where(is_sudden, 1, tuning.ROUND_LOOKS - 1) * self._model.look_s) * ~is_step
+        both = rates**2 * spans_s / 2
+        added = np.array([[steps_s**2 + (rates * spans_s) ** 2 / 3, both], [both, rates**2]])
+        covariances += moves.transpose(0, 2, 1) @ added.transpose(2, 0, 1) @ moves
+
+    def _record(self, children: Hypotheses, branch: Whole, epoch: int) -> None:
+        """A receiver's fault stays on record while it lasts, whatever its wander does meanwhile."""
+        rows, devices, levels = np.arange(len(branch)), self._devices[branch], self._levels[branch]
+        children.levels[rows, devices] = np.where(levels == _NO_LEVEL, children.levels[rows, devices], levels)
+        is_told = ~self._is_of[Subject.WANDER][branch] & (levels == _NO_LEVEL)
+        told = rows[is_told], devices[is_told]
+        children.events[told] = np.where(self._is_end[branch], NO_EVENT, self._numbers[branch])[is_told]
+        children.epochs[told] = epoch
+
+    def _choose(self, parents: Hypotheses, is_shown: Mask, occasion: Occasion) -> tuple[Whole, Whole, Array]:
+        """Which events to try on which parents, and their prices. `is_shown` is by event and reading."""
+        is_of, devices = self._is_of, self._devices
+        prices: Array = self._prices.copy()
+        prices[is_of[Subject.TIME]] = np.minimum(prices[is_of[Subject.TIME]], occasion.proof)
+        is_blind = is_of[Subject.ROOM] & (self._rates > 0) & occasion.is_room_blind
+        prices[is_blind] = events.BLIND_ROOM_PRICE
+        is_recent = occasion.epoch - parents.epochs[:, devices] < events.AGAIN_EPOCHS
+        is_again = is_recent & (parents.events[:, devices] == self._numbers) & self._is_sudden_fault
+        prices = np.where(is_again, np.minimum(prices, events.AGAIN_PRICE), prices)
+        is_wrong, is_ramping = (parents.variances @ self._faults[:, n].T > 0 for n in (0, 1))
+        prices = np.where(is_ramping & (self._rates > 0), np.minimum(prices, events.TURN_PRICE), prices)
+        levels = parents.levels[:, devices]
+        prices = np.where((levels > 0) & (self._levels > 0), np.minimum(prices, events.LEVEL_PRICE), prices)
+
+        is_due = (is_shown.any(axis=1) | is_blind) & ~self._is_sudden & occasion.is_round
+        is_due = is_due & (parents.costs[:, None] - parents.costs.min() + prices < tuning.DROPPED_COST)
+        is_prompted = (is_shown & occasion.standing_out).any(axis=1)
+        is_prompted &= ~is_of[Subject.START] | occasion.has_new_receiver
+        is_possible = (levels != self._levels) & (~self._is_end | is_wrong)
+        parent, branch = np.nonzero((is_due | is_prompted) & is_possible)
+        if len(branch) > (most := _MOST_VALUES // self._keeps.shape[1] ** 2):
+            # Those that a reading prompts go first, and the others take turns.
+            turns = np.random.default_rng(abs(occasion.epoch)).random(len(branch))
+            first = np.argsort(turns + parent - len(parents.costs) * is_prompted[branch])[:most]
+            parent, branch = parent[first], branch[first]
+        return parent, branch, prices[parent, branch]

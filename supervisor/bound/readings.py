@@ -1,0 +1,246 @@
+"""Turns the agents' messages into readings of unsteered phases, and averages them between looks."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from clockchoir import tuning
+from clockchoir.model import Array, wrap
+from clockchoir.protocol.messages import STALE_EPOCHS, Estimate
+from clockchoir.protocol.modes import LINK_GOOD, LinkState, NodeMode
+from clockchoir.site.graph import Graph, components
+from clockchoir.site.links import Link
+from clockchoir.site.tolerances import stray_s
+from supervisor.bound.bank import TRUE_TIME, Bank
+from supervisor.bound.events import WILD_RUN
+from supervisor.bound.hypotheses import Look
+from supervisor.bound.model import Model
+from supervisor.ensemble.roster import Roster
+
+_READABLE = (LINK_GOOD, LinkState.UNCONFIRMED, LinkState.JUMPED)
+_MEDIAN_SIGMAS = 0.6745  # Of the size of a normal variable.
+
+
+@dataclass(slots=True)
+class Channel:
+    """One link, or on a large site the path between two followed clocks."""
+
+    at: str
+    to: str
+    ends: tuple[int, int]
+    is_receiver: bool
+    cycle_s: float
+    counter_variance: float
+    variance: float = 0.0
+    """Of one reading. It averages down."""
+    lasting_variance: float = 0.0
+    """Of an error that lasts from one look to the next."""
+    white_variance: float = 0.0
+    """What its clocks stray by in a second."""
+    step_s: float = 0.0
+    """The rms of the change from one reading to the next."""
+    noise_ratio: float = 1.0
+    """Scatter seen over scatter expected."""
+    expected_s: float = 0.0
+    expected_rate: float = 0.0
+    gate_s: float = math.inf
+    """These three are by the cheapest hypothesis, at the last look."""
+    is_settled: bool = False
+    """Its ends are tied, and the open hypotheses agree on what it will read."""
+    run: int = 0
+    """How many readings in a row have been beyond the gate."""
+    heard: object = None
+    """Tells a new reading from a message that repeats the last."""
+    last_s: float = 0.0
+    count: int = 0
+    total_s: float = 0.0
+    total_epochs: int = 0
+    """These three sum up the readings since the last look."""
+
+
+Reading = tuple[Channel, int, float]
+"""With its epoch and its value."""
+
+
+class Readings:
+    """Owns the channels, and the readings that wait for the next look."""
+
+    def __init__(self, graph: Graph, roster: Roster, model: Model) -> None:
+        self._site, self._roster = site, _ = graph.site, roster
+        numbers = {name: number for number, name in enumerate(model.devices)}
+        by_pulse = components(site.clocks, [(k.at, k.to) for k in graph.clock_links if not k.dmtd])
+        part = {name: number for number, names in enumerate(by_pulse) for name in names}
+
+        def channel(link: Link) -> Channel:
+            # Where only DMTDs join two clocks, nothing knows their cycles better than the agent's count.
+            cycle_s = link.cycle_s if link.cycle_s and part[link.at] == part.get(link.to) else 0.0
+            ends = numbers[link.at], numbers[link.to]
+            return Channel(link.at, link.to, ends, link.to in site.receivers, cycle_s, link.rms_noise_s**2)
+
+        # A DMTD comes last, when the others have shown which of its cycles is meant.
+        links = sorted(site.links, key=lambda link: (bool(link.dmtd), link.to in site.receivers))
+        self._links = [channel(link) for link in links if link.at in numbers and link.to in numbers]
+        followed = model.clocks if len(model.clocks) < len(site.clocks) else []
+        self._paths = {
+            (at, to): Channel(at, to, (numbers[at], numbers[to]), False, 0.0, 0.0)
+            for at in followed
+            for to in followed
+            if numbers[at] < numbers[to]
+        }
+        self._followed, self._all = followed, [*self._paths.values(), *self._links]
+        self.remodel(model)
+
+    def remodel(self, model: Model) -> None:
+        site, figures, count = self._site, model.figures, len(model.clocks)
+        errors = [
+            *map(model.clock_error, range(count)),
+            *map(model.receiver_error, range(len(site.receivers))),
+        ]
+        self._rows: Array = np.array([errors[c.ends[1]] - errors[c.ends[0]] for c in self._all])
+        for channel in self._all:
+            clocks = [channel.at] if channel.is_receiver else [channel.at, channel.to]
+            channel.white_variance = sum(figures.clocks[name].white_fm ** 2 for name in clocks)
+            if channel.is_receiver:
+                noise, readers = figures.receivers[channel.to], sum(k.to == channel.to for k in site.links)
+                variance = noise.jitter_s**2 + channel.counter_variance
+                quick = sum(-(size_s**2) * math.expm1(-site.interval_s / t) for size_s, t in noise.quick)
+                channel.step_s = math.sqrt(2 * (variance + quick) + channel.white_variance * site.interval_s)
+                # Two clocks that read one receiver see the same jitter.
+                channel.variance = readers * variance
+                # A reading is dated only to within its epoch.
+                channel.lasting_variance = channel.white_variance * min(site.interval_s, 1.0)
+            else:
+                # An agent gives its filter's estimate, which runs on for some epochs if a message is late.
+                strays_s = [stray_s(site.clocks[name], 2 * site.interval_s) for name in clocks]
+                channel.lasting_variance = math.hypot(tuning.SYNC_DOUBT_S, *strays_s) ** 2
+                channel.lasting_variance += channel.counter_variance
+
+    def noise_ratio(self, receiver: str) -> float:
+        return max(channel.noise_ratio for channel in self._links if channel.to == receiver)
+
+    def gather(self, epoch: int) -> list[Reading]:
+        """Those that have come since the last epoch."""
+        readings, tracks = self._along_paths(epoch) if self._paths else [], self._roster.tracks
+        for channel in self._links:
+            track = tracks[channel.at]
+            estimate = track.newest
+            if estimate and estimate.epoch > epoch + 1:
+                estimate = track.estimate
+            if not (estimate and track.mark and track.mark.era == estimate.era):
+                continue
+            # An agent that has found a link with the wrong sign does not say which.
+            is_miswired = estimate.miswired_epoch is not None and estimate.mode is NodeMode.EXCLUDED
+            if epoch - estimate.epoch >= STALE_EPOCHS or is_miswired:
+                continue
+            value_s = (self._of_receiver if channel.is_receiver else self._of_clock)(channel, estimate)
+            if value_s is not None:
+                readings.append((channel, estimate.epoch - 1, value_s + track.thread.before_s))
+        return readings
+
+    def _of_receiver(self, channel: Channel, estimate: Estimate) -> float | None:
+        reading, epoch = estimate.receivers.get(channel.to), estimate.epoch
+        if not reading or epoch == channel.heard:
+            return None
+        value_s = reading.free_offset_s - self._site.receivers[channel.to].offset_s
+        if channel.heard == epoch - 1:
+            # A running median of the change between readings, which neither a step nor a drift moves.
+            change_s = value_s - channel.last_s - channel.expected_rate * self._site.interval_s
+            is_larger = abs(change_s) > _MEDIAN_SIGMAS * channel.noise_ratio * channel.step_s
+            ratio = channel.noise_ratio * tuning.NOISE_LEARNING_STEP ** (1 if is_larger else -1)
+            channel.noise_ratio = min(max(ratio, 1e-2), 1e3)
+        channel.heard, channel.last_s = epoch, value_s
+        return value_s
+
+    def _of_clock(self, channel: Channel, estimate: Estimate) -> float | None:
+        edge, far = estimate.edges.get(channel.to), self._roster.tracks[channel.to]
+        if not (edge and edge.state in _READABLE and far.mark and far.mark.era == edge.era):
+            return None
+        before, channel.heard = channel.heard, (edge.offset_s, edge.refused_s)
+        if before == channel.heard:
+            return None
+        # An agent tells of refused readings only once there is a run of them.
+        channel.run = max(channel.run, bool(edge.refused_s))
+        channel.noise_ratio = min(max(edge.noise_ratio, 1e-2), 1e3)
+        free_s = edge.free_offset_s - edge.free_frequency * self._site.interval_s
+        return free_s + edge.refused_s - far.thread.before_s
+
+    def _along_paths(self, epoch: int) -> list[Reading]:
+        """Followed clocks may have no link between them, so the ensemble's offsets join them."""
+        tracks, offsets_s = self._roster.tracks, self._roster.offsets_s
+        free_s = {
+            name: offsets_s[name] - tracks[name].own_s - tracks[name].thread.before_s
+            for name in self._followed
+            if name in offsets_s
+        }
+        first, *others = free_s or [""]
+        return [(self._paths[first, name], epoch, free_s[name] - free_s[first]) for name in others]
+
+    def standing_out(self, readings: list[Reading], look_epoch: int) -> set[str]:
+        """The far ends of those that are far from what the last look expected."""
+        names = set()
+        for channel, epoch, value_s in readings:
+            elapsed_s = (epoch - look_epoch) * self._site.interval_s
+            miss_s = value_s - channel.expected_s - channel.expected_rate * elapsed_s
+            is_out = abs(wrap(miss_s, channel.cycle_s) if channel.cycle_s else miss_s) > channel.gate_s
+            channel.run = min(channel.run + 1, WILD_RUN) if is_out else 0
+            if is_out or not channel.is_settled:
+                names.add(channel.to)
+        return names
+
+    def add(self, readings: list[Reading]) -> None:
+        for channel, epoch, value_s in readings:
+            channel.count += 1
+            channel.total_s += value_s
+            channel.total_epochs += epoch
+
+    @property
+    def is_any_waiting(self) -> bool:
+        return any(channel.count for channel in self._all)
+
+    def drop(self, clock: str) -> None:
+        """Its phase has moved, so the readings that wait say nothing of it now."""
+        for channel in self._all:
+            if clock in (channel.at, channel.to):
+                channel.count, channel.total_s, channel.total_epochs, channel.is_settled = 0, 0.0, 0, False
+
+    def look(self, epoch: int) -> Look:
+        """The mean of each channel's readings, as a reading of the states at that epoch."""
+        numbers = [number for number, channel in enumerate(self._all) if channel.count]
+        channels, figures = [self._all[number] for number in numbers], []
+        for channel in channels:
+            count = channel.count
+            age_s = (epoch * count - channel.total_epochs) / count * self._site.interval_s
+            variance = channel.variance / count + channel.lasting_variance + channel.white_variance * age_s
+            figures.append(
+                (
+                    channel.total_s / count,
+                    variance * max(1.0, channel.noise_ratio) ** 2,
+                    max(count, channel.run),
+                    age_s,
+                )
+            )
+            channel.count, channel.total_s, channel.total_epochs = 0, 0.0, 0
+        values_s, variances, counts, ages_s = np.reshape(figures, (-1, 4)).T
+        rows = self._rows[numbers, 0] - ages_s[:, None] * self._rows[numbers, 1]
+        return Look(
+            rows, values_s, variances, counts, [c.cycle_s for c in channels], [c.ends for c in channels]
+        )
+
+    def expect(self, bank: Bank) -> None:
+        """Call after each look. A reading on which open hypotheses differ is wanted at once."""
+        ahead_s, groups = bank.model.look_s, [*bank.groups, *[TRUE_TIME] * len(self._site.receivers)]
+        rows = self._rows[:, 0] + ahead_s * self._rows[:, 1]
+        variances = np.abs(((rows @ bank.all.covariances[0]) * rows).sum(axis=1)).tolist()
+        later_s = bank.all.means[: bank.open_count] @ rows.T
+        spreads_s, expected = np.abs(later_s - later_s[0]).max(axis=0), self._rows @ bank.all.means[0]
+        for channel, (value_s, rate), variance, spread_s in zip(
+            self._all, expected.tolist(), variances, spreads_s.tolist(), strict=True
+        ):
+            noise = channel.variance + channel.lasting_variance + channel.white_variance * ahead_s
+            noise *= max(1.0, channel.noise_ratio) ** 2
+            spread_s = wrap(spread_s, channel.cycle_s) if channel.cycle_s else spread_s
+            is_tied = groups[channel.ends[0]] == groups[channel.ends[1]]
+            channel.is_settled = is_tied and spread_s**2 < tuning.GATE_SIGMAS**2 * noise
+            channel.expected_s, channel.expected_rate = value_s, rate
+            channel.gate_s = tuning.GATE_SIGMAS * math.sqrt(variance + noise)

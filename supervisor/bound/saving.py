@@ -1,0 +1,67 @@
+"""The bank's open hypotheses, to and from the saved state."""
+
+import numpy as np
+
+from supervisor.bound.bank import Bank
+from supervisor.bound.events import MARGIN, ROUGH_WANDERS_S, TABLE
+from supervisor.bound.hypotheses import NO_EVENT, Hypotheses
+from supervisor.saved import SavedBank
+
+_MOST_BYTES = 4_000_000  # A quarter of what a state file may hold. A bench needs a hundredth of this.
+_OLDEST_EPOCHS = 2**40
+
+
+def save_bank(bank: Bank) -> SavedBank:
+    model, is_kept = bank.model, bank.all.costs < MARGIN
+    is_kept[bank.trusts().argmax()] = True
+    costs, means, covariances, levels, events, epochs = bank.all.take(is_kept)
+    rows, columns = np.tril_indices(len(model.names))
+    table = np.column_stack(
+        [costs, means, covariances[:, rows, columns], levels, events, bank.epoch - epochs]
+    )
+    return SavedBank(
+        epoch=bank.epoch,
+        states=model.names,
+        devices=model.devices,
+        groups=dict(zip(model.clocks, bank.groups, strict=True)),
+        read_ages=np.minimum(bank.epoch - bank.read_epochs, _OLDEST_EPOCHS).tolist(),
+        receiver_epochs=bank.receiver_epochs.tolist(),
+        hypotheses=table[: max(1, _MOST_BYTES // table[0].nbytes)].astype("<f8").tobytes(),
+    )
+
+
+def restore_bank(bank: Bank, saved: SavedBank) -> None:
+    """Into a new bank, whose clocks may be others. If it is damaged, raises ValueError and does nothing."""
+    model, size, devices = bank.model, len(saved.states), len(saved.devices)
+    rows, columns = np.tril_indices(size)
+    ends = np.cumsum([1, size, len(rows), devices, devices, devices])
+    table = np.frombuffer(saved.hypotheses, "<f8").reshape(-1, ends[-1])
+    costs, means, triangles, levels, events, ages = np.split(table, ends[:-1].tolist(), axis=1)
+    is_sound = len(table) and np.isfinite(table).all() and costs[0] == 0 and (np.diff(costs[:, 0]) >= 0).all()
+    is_sound &= (levels >= 0).all() and (levels < len(ROUGH_WANDERS_S)).all()
+    is_sound &= (events >= NO_EVENT).all() and (events < len(TABLE)).all()
+    if not is_sound or (len(saved.read_ages), len(saved.receiver_epochs)) != (
+        devices,
+        len(bank.receiver_epochs),
+    ):
+        raise ValueError("the saved hypotheses are damaged")
+    covariances = np.zeros((len(table), size, size))
+    covariances[:, rows, columns] = covariances[:, columns, rows] = triangles
+
+    restored: Hypotheses = bank.all.take([0] * len(table))
+    restored.costs[:] = costs[:, 0]
+    ours, theirs = _shared_places(model.names, saved.states)
+    restored.means[:, ours] = means[:, theirs]
+    restored.covariances[:, np.c_[ours], ours] = covariances[:, np.c_[theirs], theirs]
+    ours, theirs = _shared_places(model.devices, saved.devices)
+    for new, old in zip(restored[3:], (levels, events, saved.epoch - ages), strict=True):
+        new[:, ours] = old[:, theirs]
+    bank.read_epochs[ours] = saved.epoch - np.array(saved.read_ages)[theirs]
+    bank.all, bank.epoch, bank.receiver_epochs[:] = restored, saved.epoch, saved.receiver_epochs
+    unused = max(saved.groups.values(), default=0) + 1
+    bank.groups = [saved.groups.get(name, unused + number) for number, name in enumerate(model.clocks)]
+
+
+def _shared_places(ours: list[str], theirs: list[str]) -> tuple[list[int], list[int]]:
+    names = [name for name in ours if name in theirs]
+    return [ours.index(name) for name in names], [theirs.index(name) for name in names]

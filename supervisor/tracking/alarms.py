@@ -1,0 +1,113 @@
+"""Tells the operator what the bank makes of the receivers and the clocks. Nothing reads these alarms back."""
+
+import numpy as np
+
+from clockchoir import tuning
+from clockchoir.protocol.journal import Journal
+from clockchoir.protocol.modes import RECEIVER_EXCLUDED, ReceiverState
+from supervisor.bound.events import TRUST
+from supervisor.bound.wording import last_events, nanoseconds, story
+from supervisor.tracking.gnss import Gnss
+from supervisor.tracking.guide import Guide
+
+_ACCEPT = "if the receivers are right, run `clockchoir accept-gnss`"
+
+
+class Alarms:
+    """Owns how long a wide doubt has lasted, so that one which the next readings settle raises nothing."""
+
+    def __init__(self, gnss: Gnss, guide: Guide, journal: Journal) -> None:
+        self._gnss, self._guide, self._journal = gnss, guide, journal
+        self._bound, self._bank, self._site = guide.bound, guide.bound.bank, guide.bound.bank.model.site
+        self._calm_epoch = journal.epoch
+        """When there was last no such doubt."""
+        self._has_asked = False
+        """The present stand-off, or the one that left the present doubt, has needed an operator."""
+
+    def review(self) -> None:
+        """Call after each look."""
+        self._review_receivers()
+        self._review_standoff()
+        epoch, is_standoff = self._journal.epoch, self._gnss.standoff_epoch is not None
+        doubt = None if is_standoff else self._describe_tie() or self._describe_rival()
+        if not doubt:
+            self._calm_epoch, self._has_asked = epoch, self._has_asked and is_standoff
+        if not doubt or epoch - self._calm_epoch >= tuning.DISAGREEMENT_ALARM_EPOCHS:
+            self._journal.report("doubt", doubt)
+
+    def _review_receivers(self) -> None:
+        journal, gnss = self._journal, self._gnss
+        for index, source in enumerate(gnss.sources):
+            name, excluded, silent = source.name, None, None
+            if source.state is RECEIVER_EXCLUDED:
+                events, first = last_events(self._bank, self._guide.index), len(self._bank.model.clocks)
+                event = events.get(first + index) or events.get(first + len(gnss.sources))
+                what = f"{event.words}, and is" if event and source.is_doubted else "is"
+                against = "the other receivers and the clocks" if gnss.is_good else "the clocks"
+                excluded = (
+                    f"receiver {name} is excluded: it {what} {nanoseconds(self._guide.faults_s[index], '+')} "
+                    f"from {against}; check its antenna, its cable and its offset_s"
+                )
+            elif source.state is ReceiverState.SILENT and source.was_good and source.offset_s is None:
+                silent = f"receiver {name} is silent; check its antenna, its counter and the clock beside it"
+            journal.report(f"receiver {name}", excluded)
+            journal.report(f"silent {name}", silent)
+            ratio = self._bound.readings.noise_ratio(name)
+            if ratio > tuning.RECEIVER_NOISE_RAISED:
+                text = f"receiver {name} is {ratio:.1f} times as noisy as the site file says"
+                journal.alarm(f"noise {name}", f"{text}; run `clockchoir characterize`")
+            elif ratio < tuning.NOISE_CLEARED * tuning.RECEIVER_NOISE_RAISED:
+                journal.clear(f"noise {name}")
+
+    def _review_standoff(self) -> None:
+        """A real receiver's excursion ends by itself, so a drift gets time to. A step seldom does."""
+        gnss, site, standoff, ask = self._gnss, self._site, None, None
+        if gnss.standoff_epoch is not None:
+            names = ", ".join(s.name for s in gnss.sources if s.state is RECEIVER_EXCLUDED)
+            doubt = "; one clock cannot tell which is wrong" if len(site.clocks) == 1 else ""
+            standoff = f"every receiver ({names}) disagrees with the clocks; holding over{doubt}"
+            model, limit_s = self._bank.model, site.tracking.standoff_s
+            waited_s = (self._journal.epoch - gnss.standoff_epoch) * site.interval_s
+            patience_s = min(tuning.PATIENCE_S, limit_s / 2 or tuning.PATIENCE_S)
+            is_ramp = self._bank.all.variances[self._guide.index, model.fault_rates].any()
+            is_slight = all(abs(fault_s) < tuning.CABLE_S for fault_s in self._guide.faults_s)
+            self._has_asked |= waited_s >= patience_s or not (is_ramp or is_slight)
+            if self._has_asked:
+                after = f", or wait until {limit_s:g} s have passed" if limit_s else ""
+                ask = f"the receivers stay apart from the clocks, which may be spoofing; {_ACCEPT}{after}"
+        self._journal.report("standoff", standoff)
+        self._journal.report("ask", ask)
+
+    def _describe_tie(self) -> str | None:
+        """Each of two receivers is right in one cheap hypothesis, and wrong in the other."""
+        bank, sources = self._bank, self._gnss.sources
+        is_wrong = bank.is_wrong()
+        ours = is_wrong[self._guide.index]
+        for index in np.flatnonzero(ours & (bank.doubts() < TRUST)).tolist():
+            theirs = is_wrong[is_wrong[:, index].argmin()] & ~ours
+            if theirs.any():
+                names = " and ".join(s.name for n, s in enumerate(sources) if n == index or theirs[n])
+                apart = nanoseconds(abs(self._guide.faults_s[index]))
+                return (
+                    f"receivers {names} are {apart} apart, and two cannot "
+                    "tell which is right; bound_s covers both; measure the cables and set offset_s"
+                )
+        return None
+
+    def _describe_rival(self) -> str | None:
+        """The likely hypothesis that is furthest from the one that is steered by, if that is far."""
+        bank, guide, trusts = self._bank, self._guide.index, self._bank.trusts()
+        clocks = [number for name, number in self._bound.numbers.items() if name in self._bound.known]
+        apart_s = np.abs(bank.all.means[bank.all.costs < TRUST][:, clocks] - bank.all.means[guide, clocks])
+        if apart_s.max(initial=0.0) < tuning.WIDE_DOUBT_S:
+            return None
+        rival, apart = int(apart_s.max(axis=1).argmax()), nanoseconds(apart_s.max())
+        if trusts[guide] and not trusts[rival]:
+            return (
+                f"the receivers are followed, though {apart} from the clocks' own time; bound_s covers both "
+                f"for some hours, in case {story(bank, rival)}" + f"; {_ACCEPT}" * self._has_asked
+            )
+        return (
+            f"the clocks may be {apart} from where they seem, and nothing shows which moved; "
+            f"bound_s covers both that {story(bank, guide)}, and that {story(bank, rival)}"
+        )

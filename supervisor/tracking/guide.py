@@ -1,0 +1,152 @@
+"""Picks the hypothesis to steer by, and puts it in the steering filter's terms.
+
+The bank has each unsteered clock against true time. The steering filter has the steered mean against the
+plain mean of the receivers' offsets, and each receiver's departure from that.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from clockchoir import tuning
+from clockchoir.estimation.ensemble_model import AGING, FREQUENCY, PHASE, EnsembleModel
+from clockchoir.model import Array
+from supervisor.bound.bound import Bound
+from supervisor.bound.events import TABLE, TRUST
+from supervisor.bound.hypotheses import NO_EVENT, Mask, Whole
+from supervisor.bound.model import Model
+from supervisor.ensemble.roster import Roster
+from supervisor.tracking.estimator import Estimator
+
+
+def trust_limit(*, is_trusted: bool) -> float:
+    """The cost below which receivers are trusted. It is lower while they are not, so trust cannot flap."""
+    return TRUST if is_trusted else TRUST - tuning.CONTENDING_COST
+
+
+class Guide:
+    """Owns which hypothesis is steered by, and what that says of each clock and receiver."""
+
+    def __init__(self, roster: Roster, bound: Bound) -> None:
+        self._roster, self.bound, self._bank = roster, bound, bound.bank
+        self.index = 0
+        """Of that hypothesis in the bank, as of the last look."""
+        self.is_following = True
+        """Some receiver is right in it."""
+        self.faults_s = [0.0] * len(roster.site.receivers)
+        self.is_usual = [True] * len(roster.site.receivers)
+        """For each receiver: it has little extra wander, and no likely hypothesis gives it a fault."""
+        self.suspects: dict[str, bool] = {}
+        """The clocks that have just jumped, and whether suddenly."""
+        self._contenders: Whole = np.zeros(1, np.int64)
+        self._heeded_epochs: Whole = np.zeros(1, np.int64)
+        """When each device had its last event, by the hypothesis that the filter was started from."""
+        self._projected: tuple[object, Array] | None = None
+
+    def choose(self, epoch: int) -> dict[str, float]:
+        """Returns the shares of the voters that stand for the mean. Empty if no voter's time is known."""
+        costs, trusts, weights = self._bank.all.costs, self._bank.trusts(), self._roster.weights
+        self.is_following = bool((trusts & (costs < trust_limit(is_trusted=self.is_following))).any())
+        if self.is_following:
+            costs = np.where(trusts, costs, math.inf)
+        self._contenders = np.flatnonzero(costs < costs.min() + tuning.CONTENDING_COST)
+        self._heed(int(self._contenders[0]), epoch)
+        voters = [name for name in self.bound.numbers if name in weights and name in self.bound.known]
+        # The other clocks do not follow one that has stepped, though it votes for some epochs more.
+        voters = [name for name in voters if not self.suspects.get(name)] or voters
+        total = sum(weights[name] for name in voters)
+        return {name: weights[name] / total for name in voters}
+
+    def check(
+        self,
+        ours: Estimator | None,
+        model: EnsembleModel,
+        shares: Mapping[str, float],
+        believed: Sequence[bool],
+        *,
+        is_regrouped: bool,
+    ) -> bool:
+        """Call after `choose`. Turns to the first contender that agrees with that filter, if any does."""
+        epoch = self._roster.applied.epoch
+        # Two receivers that are both believed, though one must be wrong, are averaged if they are near.
+        is_near = all(abs(fault_s) < tuning.CABLE_S for fault_s in self.faults_s)
+        key = model, shares, [is_near and is_believed for is_believed in believed]
+        if not self._projected or self._projected[0] != key:
+            self._projected = key, _projection(self._bank.model, *key)
+        if not ours:
+            return True
+        agrees = self._agrees(ours, shares, is_regrouped=is_regrouped)
+        if nearest := int(agrees.argmax()):
+            self._heed(int(self._contenders[nearest]), epoch)
+        return bool(agrees.any())
+
+    def new_filter(self, model: EnsembleModel, shares: Mapping[str, float]) -> Estimator:
+        """Call after `check`."""
+        assert self._projected
+        matrix, hypotheses = self._projected[1], self._bank.all
+        state = self._states(shares)[self._contenders.tolist().index(self.index)]
+        self._heeded_epochs = hypotheses.epochs[self.index]
+        covariance = matrix @ hypotheses.covariances[self.index] @ matrix.T
+        return Estimator(model, self._roster.applied.epoch, state, covariance)
+
+    def _states(self, shares: Mapping[str, float]) -> Array:
+        """The steering filter's state at the present epoch, by each contender."""
+        assert self._projected
+        roster, epoch = self._roster, self._roster.applied.epoch
+        states: Array = self._bank.all.means[self._contenders] @ self._projected[1].T
+        states[:, PHASE] += states[:, FREQUENCY] * (epoch - self._bank.epoch) * roster.site.interval_s
+        steered_s, steer = 0.0, roster.applied.total
+        for name, share in shares.items():
+            mark = roster.tracks[name].mark
+            steered_s += share * (self.bound.steered_s(name, epoch) - roster.offsets_s.get(name, 0.0))
+            steer += share * (mark.hold_steer if mark else 0.0)
+        states[:, :2] += steered_s, steer
+        return states
+
+    def _agrees(self, ours: Estimator, shares: Mapping[str, float], *, is_regrouped: bool) -> Mask:
+        """For each contender. One with no event that is news to the filter need only be near it in phase.
+
+        Such a one differs only in how it weighs the receivers' wander, and that averages out by itself.
+        """
+        assert self._projected
+        rows, contenders = self._projected[1][:2], self._bank.all.take(self._contenders)
+        variances = ((rows @ contenders.covariances) * rows).sum(axis=2)
+        sigmas = np.sqrt(np.abs(variances) + np.abs(ours.covariance.diagonal()[:2]))
+        apart = np.abs(self._states(shares)[:, :2] - ours.state[:2])
+        is_news = (contenders.epochs != self._heeded_epochs).any(axis=1) | is_regrouped
+        is_near = apart[:, PHASE] < tuning.BOUND_SIGMAS * sigmas[:, PHASE] + tuning.MOST_WANDER_S
+        return np.asarray(np.where(is_news, (apart < tuning.AGREEING_SIGMAS * sigmas).all(axis=1), is_near))
+
+    def _heed(self, index: int, now_epoch: int) -> None:
+        model, hypotheses, self.index = self._bank.model, self._bank.all, index
+        self.faults_s = (model.in_receiver @ hypotheses.means[index, model.faults]).tolist()
+        levels = model.in_receiver @ hypotheses.levels[index, len(model.clocks) : -1]
+        may_be_wrong = self._bank.is_wrong()[hypotheses.costs < TRUST].any(axis=0)
+        self.is_usual = ((levels <= 1) & ~may_be_wrong).tolist()
+        events, epochs = hypotheses.events[index].tolist(), hypotheses.epochs[index].tolist()
+        self.suspects = {
+            name: TABLE[event].is_sudden
+            for name, event, epoch in zip(model.clocks, events, epochs, strict=False)
+            if event != NO_EVENT and now_epoch - epoch < tuning.QUARANTINE_EPOCHS
+            # One that has come back as a newcomer since is on time again.
+            if (estimate := self._roster.tracks[name].estimate) and estimate.joined_epoch <= epoch
+        }
+
+
+def _projection(
+    bank: Model, ours: EnsembleModel, shares: Mapping[str, float], counted: Sequence[bool]
+) -> Array:
+    """From the bank's states to ours. A receiver's fault is part of its offset where it is `counted`."""
+    units, weights = bank.units, np.array([shares.get(name, 0.0) for name in bank.clocks])
+    matrix = np.zeros((len(ours.a), len(units)))
+    for place, states in ((PHASE, bank.phases), (FREQUENCY, bank.frequencies), (AGING, bank.agings)):
+        matrix[place, states] = weights
+    matrix[ours.response] = units[bank.response][: len(ours.response_doubts)]
+    for index, wander in enumerate(ours.wanders):
+        matrix[wander] = bank.in_receiver[index] @ (units[bank.roughs] + units[bank.slows])
+        matrix[ours.quick_wanders[index]] = units[bank.quicks[index]]
+        offset = units[bank.offsets][index] + counted[index] * units[bank.faults][index]
+        drift = units[bank.drifts[index]] if index in bank.drifts else 0 * offset
+        matrix += ours.reach(index) @ np.array([offset, drift])
+    return matrix
