@@ -36,6 +36,10 @@ class ClockFigures:
         _, white_fm, walk_fm = np.sqrt(self.unknowns[row]).tolist()
         return ClockNoise(white_fm, walk_fm, stated.aging_per_day)
 
+    def safe_walk_fm(self, row: int) -> float:
+        """The random walk that the bound rests on: 2σ above the fit, as the next day may be worse."""
+        return float(np.sqrt(self.unknowns[row, -1]) * np.exp(2 * self.sigmas[row, -1]))
+
     def mean_variance(self, weights: Array) -> Array:
         white, walk = weights**2 @ self.unknowns[:, _WHITE:]
         spans_s = self._spans_s

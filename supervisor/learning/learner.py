@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -163,17 +164,15 @@ class Learner:
         )
 
     def figures_for_bound(self) -> Figures:
-        """Call once the learnt figures are in use."""
+        """Call once the learnt figures are in use. Those that take days to learn are put on the safe side."""
         assert self.figures
-        receivers = {
-            name: noise._replace(
-                slow=noise.slow._replace(size_s=self.receivers.safe_swing_s(index, stated.wander_s))
-            )
-            for index, ((name, noise), stated) in enumerate(
-                zip(self.figures.receivers.items(), self._site.receivers.values(), strict=True)
-            )
-        }
-        return self.figures._replace(receivers=receivers)
+        clocks, receivers = dict(self.figures.clocks), dict(self.figures.receivers)
+        for name, row in self._rows.items():
+            clocks[name] = replace(clocks[name], random_walk_fm=self.clocks.safe_walk_fm(row))
+        for index, (name, stated) in enumerate(self._site.receivers.items()):
+            slow = receivers[name].slow._replace(size_s=self.receivers.safe_swing_s(index, stated.wander_s))
+            receivers[name] = receivers[name]._replace(slow=slow)
+        return Figures(clocks, receivers, self.figures.shared_walk_fm)
 
     def responses_due(self, epoch: int, shared: Callable[[], Shared]) -> dict[str, Response]:
         if epoch % tuning.LESSON_EPOCHS or not (self._site.learns and self.rooms.last):

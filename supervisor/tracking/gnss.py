@@ -45,7 +45,7 @@ class Update:
     is_fresh: bool = False
     """The receivers have just set the time afresh."""
     is_tainted: bool = False
-    """A receiver has just been excluded."""
+    """An event has just been found, which may have begun a while ago."""
 
 
 class Gnss:
@@ -178,4 +178,9 @@ class Gnss:
             update.is_corrected |= not agrees
             update.is_fresh = not (self.estimator or self.is_resumed)
             if update.is_corrected or is_regrouped or not self.estimator:
-                self.estimator, update.is_restarted = guide.new_filter(self.model, shares), True
+                before, self.estimator = self.estimator, guide.new_filter(self.model, shares)
+                update.is_restarted = True
+                if before and not agrees:
+                    # A change that large is an event, and must not be learnt as the clocks' usual wander.
+                    change = self.estimator.state[FREQUENCY] - before.state[FREQUENCY]
+                    update.is_tainted |= bool(abs(change) > tuning.RECEIVER_DRIFT)
