@@ -116,7 +116,7 @@ def _time_error(site: Site, result: Forecast) -> Section:
 
 
 def _bound(slowest_pull: float) -> Section:
-    rate = f"{slowest_pull:.1e}, or {offset(slowest_pull * 3600, 2)} an hour"
+    rate = f"{slowest_pull:.1e}, or {offset(slowest_pull * 3600)} an hour"
     note = "A slower pull, or a storm beyond the receivers' wander_s, is followed and is outside bound_s."
     return Section("What the bound covers", [("Slowest pull on all receivers", rate)], notes=[note])
 

@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -6,8 +7,10 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from clockchoir.design.h2 import is_stable
+from clockchoir.design.pull import slowest_pull
 from clockchoir.site.graph import Graph
 from clockchoir.site.loading import load_site, parse_site
+from tests.benches import bench
 from tests.simulators.sites import GRAPHS, PAPER, site_document, write_scenario
 
 SITE = PAPER.with_name("paper.site.toml")
@@ -47,6 +50,7 @@ def test_the_tables_and_the_page_show_the_same_figures(cli, tmp_path):
     shown = cli("design", SITE, "--out", tmp_path).out
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert page.count("<img") == len(list(tmp_path.glob("*.png"))) == 3
+    assert re.search(r"Slowest pull on all receivers +\d\.\de-1\d, or [\d.]+ ns an hour", shown)
     for figure in ("3.3482 ns", "2.9071 ns", "0.8932 ns", "-0.0178829", "0.000833136", "0.00100109"):
         assert figure in shown
         assert figure in page
@@ -77,6 +81,12 @@ def test_time_weight_trades_stability_for_time_error(designed, tmp_path):
     assert [variant["time_weight"] for variant in trade] == [0, 0.25, 0.5, 0.75, 1]
     assert np.all(np.diff([variant["time_error_s"] for variant in trade]) < 0)
     assert trade[-1]["worst_ratio"] > 1.2 * trade[0]["worst_ratio"]
+
+
+def test_quieter_clocks_cover_a_slower_pull():
+    sites = [bench(clock={"model": "prs10", "white_fm": 2e-11, "random_walk_fm": 1e-15}), bench()]
+    rubidiums, csacs = (slowest_pull(Graph(site)) for site in sites)
+    assert 1e-11 < rubidiums < csacs < 1e-10
 
 
 def test_a_thousand_clocks_print_briefly(cli, tmp_path):

@@ -77,6 +77,7 @@ async def test_a_site_is_shown_through_its_life(stage, mosquitto, status):
         await expect(page.locator("#allan .trace")).to_have_count(4)
         await expect(page.locator("#events")).to_contain_text("found SA.45s")
         await expect(page.locator("#bound")).to_contain_text(" ns")
+        await expect(page.locator("#bound-reason")).to_contain_text("is estimated at")
 
         _, text = await fetch(f"{url}metrics")
         await asyncio.to_thread(promtool, "check", "metrics", text=text)
@@ -92,6 +93,7 @@ async def test_a_site_is_shown_through_its_life(stage, mosquitto, status):
         await expect(page.locator("#mode")).to_have_text("tracking, degraded")
         outcome = await status(site_path)
         assert (outcome.code, "x c     down" in outcome.out) == (1, True), outcome.out
+        assert "is estimated at" in outcome.out.partition("Because")[2]
 
         note = Note(time_s=time.time() + 1e6, text=MARKUP, warning=True)
         hostile = agent_statuses(play.rig.site, 1.0)["c"].model_copy(update={"events": [note]})

@@ -68,6 +68,21 @@ def test_a_standoff_ends_on_time_with_a_warning_and_a_bound_that_covers_both(int
     assert 500 * NS < run.bound_s[-1] < 500 * NS + NARROW_S
 
 
+def test_a_second_standoff_lasts_as_long_as_the_first_while_another_alarm_stands():
+    spoofs = [fault("gnss_step", start_s, size_s=500 * NS) for start_s in (400, 1300)]
+    run = play("impatient", 1700, fault("agent_crash", 380, target="b"), *spoofs)
+    assert "clock b is not heard" in told(run)
+    ends_s = [int(line.split()[0]) for line in warnings(run) if "believing" in line]
+    assert ends_s == pytest.approx([400 + 300, 1300 + 300], abs=25)
+
+
+def test_each_clock_has_an_estimate_against_true_time_with_a_bound_of_its_own():
+    run = play("ring", 700, fault("clock_phase_step", 400, target="b", size_s=2e-6))
+    assert run.estimates[415, 1] > 1900 * NS
+    assert (np.abs(run.estimates - run.clocks) < run.estimate_bounds)[410:].all()
+    assert run.estimate_bounds[430:].max() < NARROW_S
+
+
 def test_receivers_that_come_back_are_believed_at_once():
     run = play("impatient", 1800, fault("gnss_step", 400, 600, size_s=500 * NS), *restart_of_everything(910))
     assert run.clocks[990] / NS == pytest.approx(500, abs=25)
