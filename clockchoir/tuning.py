@@ -10,6 +10,7 @@ from clockchoir.model import DAY_S
 
 RESTART_EPOCHS = 3  # A new era under one name is a restart, not a twin, if the old was silent so long.
 UNTIMELY_MESSAGES = 30  # A run of misdated messages that a busy broker does not explain.
+OTHER_FILE_ALARM_S, OTHER_FILE_ALARM_EPOCHS = 300.0, 30  # Time to take a new site file to the next host.
 MAX_SAVED_AGE_S = 30 * DAY_S  # By then ageing has outdated every saved frequency.
 TIMING_DOUBT_EPOCHS = 0.5  # A real clock takes a steer at an uncertain moment of the epoch.
 TIMING_DOUBT_S = 2.0  # However long the epoch, the slowest clock has followed by then.

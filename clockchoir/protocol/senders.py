@@ -18,19 +18,31 @@ class Senders:
 
     def __init__(self, site: Site, journal: Journal, counts: Counter[str]) -> None:
         self._fingerprint, self._interval_s = site.fingerprint, site.interval_s
+        self._patience_epochs = site.epochs_in(tuning.OTHER_FILE_ALARM_S, tuning.OTHER_FILE_ALARM_EPOCHS)
+        self._differing_since: dict[str, int] = {}
+        """The epoch since which each sender has had another site file."""
         self._journal, self._counts = journal, counts
         self._untimely: Counter[str] = Counter()
         self._untimely_epochs: dict[str, int] = {}
+
+    def take_site(self, site: Site) -> None:
+        """Every sender is judged afresh, as some may have left the site."""
+        self._fingerprint = site.fingerprint
+        for sender in self._differing_since:
+            self._journal.clear(f"site {sender}")
+        for sender in self._untimely:
+            self._journal.clear(f"time {sender}")
+        self._differing_since.clear()
+        self._untimely.clear()
 
     def is_timely(self, sender: str, epoch: int, fingerprint: str, now_epoch: int) -> bool:
         """A differing site file is only reported: totals keep the loop sound while hosts are updated."""
         journal = self._journal
         if fingerprint != self._fingerprint:
-            text = (
-                f"{sender} and {journal.source} have different site files; copy one to every host and restart"
-            )
-            journal.alarm(f"site {sender}", text)
-        elif journal.alarms:
+            if now_epoch - self._differing_since.setdefault(sender, now_epoch) >= self._patience_epochs:
+                text = f"{sender} and {journal.source} have different site files"
+                journal.alarm(f"site {sender}", f"{text}; run `clockchoir setup` with one on every host")
+        elif self._differing_since and self._differing_since.pop(sender, None) is not None:
             journal.clear(f"site {sender}")
         if now_epoch - STALE_EPOCHS <= epoch <= now_epoch + EARLY_EPOCHS:
             if self._untimely and self._untimely.pop(sender, 0):

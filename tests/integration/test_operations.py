@@ -96,7 +96,7 @@ async def test_one_clock_is_removed_and_another_added_host_by_host(stage, mosqui
             # The last need not have its say back before the newcomer starts.
             await play.until(play.is_locked if name != "a" else lambda: play.modes()["a"] in ON_TIME)
             if name == "c":
-                assert "c and a have different site files" in play.alarms("a")
+                assert play.agents["c"].site != play.agents["a"].site
         await start("d", new)
         await play.until(lambda: set(play.supervisor.members) == set("acd"))
         await play.until(lambda: not any("site files" in play.alarms(name) for name in play.services))

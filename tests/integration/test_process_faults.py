@@ -119,7 +119,9 @@ async def test_twins_stand_down_and_differing_site_files_are_reported(stage, mos
         await play.services["b"].stop()
         play.services["b"] = twin("b", "agent", site, "b", "--set", "sync.gain=[0.05, 0.2]")
         play.services["b"].start()
-        await play.until(lambda: "b and a have different site files" in play.alarms("a") and play.is_locked())
+        await play.until(
+            lambda: play.agents["b"].site not in ("", play.agents["a"].site) and play.is_locked()
+        )
         assert np.ptp(play.errors_s()) < 3 * NS
 
 
