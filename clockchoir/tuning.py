@@ -98,6 +98,7 @@ ALIGN_RETRY_S = 60.0  # A try that found no pulse moved nothing, and somebody ma
 
 DETACH_EPOCHS = 60  # A clock that was out of touch for less has hardly strayed.
 LOST_EPOCHS = 30  # Longer than an agent takes to restart. Its clock and receiver are awaited so long.
+ADDED_EPOCHS = 10  # To hear a clock that is new to the site file, and to have its frequency from its links.
 SYNC_DOUBT_S = 1e-9  # Synchronised clocks are about this close, so it is what a change of members hides.
 CLOSURE_ALARM_S, CLOSURE_SIGMAS = 1e-9, 3.0  # 20 cm of cable that delay_s does not mention, above the noise.
 MISSING_ALARM_S, MISSING_ALARM_EPOCHS = 300.0, 300  # Time for clocks to warm up, and for a slew to end.

@@ -9,12 +9,12 @@ from collections import Counter
 
 from clockchoir import tuning
 from clockchoir.design import Design
-from clockchoir.estimation.noise_model import stated_figures
 from clockchoir.model import clamp
 from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.messages import MAX_FREQUENCY, STALE_EPOCHS, UNKNOWN_BOUND_S, Broadcast, Estimate
 from clockchoir.protocol.senders import Senders
 from clockchoir.site.graph import Graph
+from clockchoir.site.tables import Site
 from supervisor.bound.bound import Bound
 from supervisor.bound.saving import restore_bank, save_bank
 from supervisor.bound.upgrade import upgrade
@@ -33,6 +33,10 @@ from supervisor.tracking.moves import Moves
 from supervisor.tracking.planner import Planner
 
 
+def _is_paced(site: Site) -> bool:
+    return site.steers_to_gnss and site.tracking.method == "allan"
+
+
 class SupervisorCore:
     """Owns the parts of the supervisor's controller, and the order in which they are called."""
 
@@ -44,20 +48,56 @@ class SupervisorCore:
         self._senders = Senders(site, journal, self.counts)
         self.roster = roster = Roster(graph, epoch, journal)
         self.learner = Learner(graph, roster, epoch, journal)
-        figures = self.learner.figures
-        self.bound = Bound(graph, roster, figures or stated_figures(site), epoch) if site.receivers else None
+        self.bound = Bound(graph, roster, self.learner.figures_for_bound(), epoch) if site.receivers else None
         """None if the site has no receiver, and so no true time to be judged against."""
-        self.gnss = Gnss(graph, roster, self.bound, figures)
+        self.gnss = Gnss(graph, roster, self.bound, self.learner.figures)
         self._alarms = Alarms(self.gnss, self.gnss.guide, journal) if self.gnss.guide else None
         self._moves = Moves(site)
-        is_paced = site.steers_to_gnss and site.tracking.method == "allan"
-        self.pacer = Pacer(graph, design.tracking_gain) if is_paced else None
+        self.pacer = Pacer(graph, design.tracking_gain) if _is_paced(site) else None
         self.method = METHODS.get(site.tracking.method, Method)(site, self.gnss, roster)
         self.planner = Planner(graph, design, self.gnss, self.method, journal)
         self._known_timescale: int | None = None
         """The last whose time was known."""
         self._witnesses: set[str] = set()
         self._miswired_epoch: int | None = None
+
+    def take_site(self, graph: Graph, design: Design) -> None:
+        """Call between two steps. The interval must be the same."""
+        before, self.site, site = self.site, graph.site, graph.site
+        self.journal.clear_about(before.subjects - site.subjects)
+        self._senders.take_site(site)
+        self._moves.take_site(site)
+        self.roster.take_site(graph)
+        self.learner.take_site(graph)
+        is_restarted = self._retake_bound(graph)
+        if self.pacer and _is_paced(site):
+            self.pacer.take_site(graph, design.tracking_gain)
+        else:
+            self.pacer = Pacer(graph, design.tracking_gain) if _is_paced(site) else None
+        if is_restarted or site.fingerprint != before.fingerprint:
+            self.method = METHODS.get(site.tracking.method, Method)(site, self.gnss, self.roster)
+        self.planner.take_site(graph, design, self.method)
+        self._remodel()
+        if self.bound and is_restarted:
+            self.bound.renew()
+            self.bound.update(self.roster.applied.epoch + 1, self.roster.claimants(self.bound.covered))
+            self.gnss.restart()
+
+    def _retake_bound(self, graph: Graph) -> bool:
+        """True if the steering filter must be set from the bank again."""
+        figures, is_changed = self.learner.figures_for_bound(), False
+        if not graph.site.receivers:
+            if self._alarms:
+                self._alarms.clear()
+            self.bound = self._alarms = self._known_timescale = None
+        elif self.bound:
+            is_changed = self.bound.take_site(graph, figures)
+        else:
+            self.bound = Bound(graph, self.roster, figures, self.roster.applied.epoch + 1)
+        self.gnss.take_site(graph, self.bound, self.learner.figures)
+        if self.gnss.guide and not self._alarms:
+            self._alarms = Alarms(self.gnss, self.gnss.guide, self.journal)
+        return is_changed
 
     @property
     def bound_s(self) -> float:
@@ -79,7 +119,7 @@ class SupervisorCore:
         if roster.is_heard and (turn.is_new_timescale or not planner.is_in_charge):
             planner.adopt(epoch, roster.correction())
         if not epoch % STALE_EPOCHS:
-            review_clocks(roster, self.journal, epoch - self._born_epoch)
+            review_clocks(roster, self.journal)
         if turn.is_regrouped:
             self._remodel()
 
@@ -144,7 +184,7 @@ class SupervisorCore:
     def _remodel(self) -> None:
         """The voters, or the figures in use, have changed."""
         figures = self.learner.figures
-        self.gnss.remodel(self.roster.weights, figures)
+        self.gnss.remodel(self.roster.weights or self.roster.merits, figures)
         if figures and self.learner.is_adopted:
             self.roster.allow_for(figures)
             if self.bound:
@@ -228,13 +268,13 @@ class SupervisorCore:
         )
 
     def restore(self, saved: SavedSupervisor) -> bool:
-        """Call before the first step. False if the state is too old, or of other receivers."""
+        """Call before the first step. False if the state is too old, or of another site."""
         age_s = (self._born_epoch - saved.epoch) * self.site.interval_s
         if not (0 <= age_s < tuning.MAX_SAVED_AGE_S and saved.suits(self.site)):
             return False
         self.roster.resume(saved)
         if saved.learning:
-            self.learner.resume(saved.learning)
+            self.learner.resume(saved.learning, list(saved.receivers))
         if self.pacer:
             self.pacer.times = saved.pace_times
         self._remodel()

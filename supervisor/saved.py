@@ -61,6 +61,7 @@ class SavedBank(BaseModel):
     groups: dict[str, int]
     read_ages: list[int]
     receiver_epochs: list[float]
+    earlier_proof_epochs: float = 0.0
     hypotheses: bytes
     """Little-endian doubles. For each: cost, means, lower triangle of covariance, levels, events, ages."""
 
@@ -98,7 +99,11 @@ class SavedSupervisor(EarlierFields):
         return (
             any(name in site.clocks and weight > 0 for name, weight in self.weights.items())
             and self.interval_s == site.interval_s
-            and list(self.receivers.items()) == [(name, rx.offset_s) for name, rx in site.receivers.items()]
+            and all(
+                rx.offset_s == self.receivers.get(name, rx.offset_s) for name, rx in site.receivers.items()
+            )
+            # The filter of formats 1 and 2 has no names for its states.
+            and (not self.state or list(self.receivers) == list(site.receivers))
             and [len(self.state), *map(len, self.covariance)] == [len(self.state)] * (len(self.state) + 1)
             and (not self.state or len(self.state) >= 3 + 3 * len(site.receivers))
         )

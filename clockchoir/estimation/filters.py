@@ -1,6 +1,6 @@
 """The Kalman filter for phases that are measured directly: the paper's local and tracking filters."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -69,6 +69,19 @@ class PhaseFilter:
         self._p: list[list[float]] = [row[:] for row in self._steady]
         self._steady_gains = [self._absorb(index) for index in range(len(self._noise))]
         self._p = self._steady
+
+    def take_over(self, earlier: "PhaseFilter", indices: Mapping[int, int]) -> None:
+        """Goes on from a filter with other noise, or other phases. `indices` maps ours to theirs."""
+        places = {2 * ours + n: 2 * theirs + n for ours, theirs in indices.items() for n in (0, 1)}
+        self._p = [[0.0] * len(row) for row in self._steady]
+        for place in self._size:
+            self._p[place][place] = self._steady[place][place]
+        for ours, theirs in places.items():
+            self.state[ours] = earlier.state[theirs]
+            for our_column, their_column in places.items():
+                self._p[ours][our_column] = earlier._p[theirs][their_column]
+        if self._p == self._steady:
+            self._p = self._steady
 
     def variance(self, index: int) -> float:
         """Of the next reading of that phase about the prediction."""

@@ -39,7 +39,7 @@ class InnovationWatch:
         """A mean under `least_sigmas` is never a drift. A room may add up to `room_sigmas`, gradually."""
         self.noise_ratio = 1.0
         """Scatter seen over scatter expected, by a running median, which outliers barely move."""
-        self._least_sigmas, self._room_sigmas = least_sigmas, room_sigmas
+        self.least_sigmas, self.room_sigmas = least_sigmas, room_sigmas
         self.is_warming = False
         """A room may be at work."""
         self._white = [
@@ -95,8 +95,8 @@ class InnovationWatch:
         mean, limit, scale = self._means[index], self._limits[index], max(1.0, self.noise_ratio)
         earlier = self._earlier[-_TREND_NOTES[index]][index] * math.copysign(1, mean)
         trend = max(0.0, earlier - tuning.TREND_SIGMAS * limit / tuning.DRIFT_SIGMAS[index])
-        explained = min(tuning.TREND_GROWTH * trend, self._room_sigmas / scale) if self.is_warming else 0.0
-        return abs(mean) > share * max(limit, self._least_sigmas / scale) + explained
+        explained = min(tuning.TREND_GROWTH * trend, self.room_sigmas / scale) if self.is_warming else 0.0
+        return abs(mean) > share * max(limit, self.least_sigmas / scale) + explained
 
     def _learn_limits(self) -> None:
         for index, window in _WINDOWS:

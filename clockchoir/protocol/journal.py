@@ -1,6 +1,7 @@
 """What a service has to tell its operator."""
 
 from collections import deque
+from collections.abc import Container
 from dataclasses import dataclass
 
 
@@ -31,6 +32,11 @@ class Journal:
     def clear(self, key: str) -> None:
         if key in self.alarms:
             self.note(f"cleared: {self.alarms.pop(key).partition('; ')[0]}")
+
+    def clear_about(self, subjects: Container[str]) -> None:
+        """For clocks, receivers and links that have left the site. A key is a kind, and then its subject."""
+        for key in [key for key in self.alarms if key.partition(" ")[2] in subjects]:
+            self.clear(key)
 
     def report(self, key: str, problem: str | None) -> None:
         """Raises or clears an alarm."""

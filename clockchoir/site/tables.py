@@ -201,6 +201,11 @@ class Site(Table):
         """The least time in which the supervisor may try to remove an error."""
         return max(self.period_s, tuning.DAMPED_LAGS * self.response_s)
 
+    @property
+    def subjects(self) -> set[str]:
+        """The names of its clocks, receivers and links."""
+        return {*self.clocks, *self.receivers, *(link.label for link in self.links)}
+
     def epochs_in(self, duration_s: float, at_least: int) -> int:
         return max(at_least, round(duration_s / self.interval_s))
 

@@ -16,11 +16,14 @@ class Alignment:
     """Owns how long the clock has been too far from a neighbour, and when its 1PPS was last aligned."""
 
     def __init__(self, site: Site, name: str, epoch: int, journal: Journal) -> None:
-        self._site, self._name, self._journal = site, name, journal
-        self._is_allowed = site.clocks[name].align_pps
+        self._name, self._journal = name, journal
+        self.take_site(site)
         self._born_epoch = self._next_epoch = self._tried_epoch = epoch
         self._moved_epoch: int | None = None
         self._far_epochs = 0
+
+    def take_site(self, site: Site) -> None:
+        self._site, self._is_allowed = site, site.clocks[self._name].align_pps
 
     def is_due(self, epoch: int, membership: Membership, broadcast: Broadcast | None) -> bool:
         far = membership.company.too_far

@@ -19,7 +19,7 @@ class Compensation:
     """Owns the lagged temperature, the response in use, and the steer that cancels it."""
 
     def __init__(self, site: Site, name: str, era: int) -> None:
-        self._site, self._clock, self._run = site, site.clocks[name], era
+        self._site, self._name, self._clock, self._run = site, name, site.clocks[name], era
         self._sensor, self._readings_c = Sensor(), list[float]()
         self._lags: Lags | None = None
         self._epoch = 0
@@ -30,6 +30,15 @@ class Compensation:
         self.steer = 0.0
         self.thermal: Thermal | None = None
         """None until the clock has reported a temperature."""
+
+    def take_site(self, site: Site) -> None:
+        before, self._site, self._clock = self._clock, site, site.clocks[self._name]
+        at_c, last_c = self._clock.temperature.at_c, self._sensor.last_c
+        if self._lags and last_c is not None and at_c is not None and at_c != before.temperature.at_c:
+            # The terms move to the new centre. In a new run, the supervisor does not take that for warming.
+            shift_c = last_c - at_c - self._lags.now_c
+            self._lags, self._run = Lags(*(lag_c + shift_c for lag_c in self._lags)), self._run + 1
+            self._describe()
 
     def read(self, temperature_c: float) -> None:
         self._readings_c.append(temperature_c)

@@ -56,8 +56,6 @@ class NodeCore:
         self.neighbours = Neighbours(graph, name)
         self.links = Links(graph, name, self.neighbours.by_name, journal, self.counts)
         self._receivers = ReceiverLinks(graph, name)
-        self._reads_receiver = any(link.to in site.receivers for link in graph.links_at[name])
-        self._has_gnss, self._fingerprint = bool(site.receivers), site.fingerprint
         self.membership = Membership(graph, self.neighbours.by_name, journal)
         self._correction = Correction()
         self.steering = Steering(site.clocks[name], site.interval_s, epoch)
@@ -70,6 +68,21 @@ class NodeCore:
         """The saved hold is a last resort, for a clock that has lost its own steer."""
         self._alignment = Alignment(site, name, epoch, journal)
         self.temperature_c: float | None = None
+
+    def take_site(self, graph: Graph) -> None:
+        """Call between two epochs. The interval, the clock and the counters that remain must be the same."""
+        site = graph.site
+        self.journal.clear_about(self.site.subjects - site.subjects)
+        self.site = site
+        self._senders.take_site(site)
+        self.neighbours.take_site(graph)
+        self.links.take_site(graph)
+        self._receivers.take_site(graph)
+        self.membership.take_site(graph)
+        self.steering.take_clock(site.clocks[self.name])
+        self._law.take_site(graph, list(self.neighbours.by_name), self.steering.limit)
+        self.compensation.take_site(site)
+        self._alignment.take_site(site)
 
     def begin(self, epoch: int) -> float | None:
         """None if the clock is to be left alone."""
@@ -108,7 +121,7 @@ class NodeCore:
 
     def command(self, wanted: float) -> float:
         """A clock restarts at zero, so one that witnesses GNSS time is never left there."""
-        return self.steering.command(wanted, never_zero=self._has_gnss and self.membership.settled)
+        return self.steering.command(wanted, never_zero=bool(self.site.receivers) and self.membership.settled)
 
     def _wanted_steer(self, epoch: int, total: float) -> float:
         company, law = self.membership.company, self._law
@@ -134,7 +147,7 @@ class NodeCore:
             readings = {}
         self.links.add(epoch, readings, at_epoch)
         receivers, miswired = {}, self.links.miswired()
-        if self._reads_receiver:
+        if self._receivers.links:
             receivers = self._receivers.add(epoch, readings, at_epoch, self._long_term_steer)
             miswired = self._receivers.miswired() + miswired
         for to in miswired:
@@ -151,7 +164,7 @@ class NodeCore:
                 "version": 1,
                 "clock": self.name,
                 "epoch": epoch,
-                "site": self._fingerprint,
+                "site": self.site.fingerprint,
                 "era": self.era,
                 "mode": membership.machine.mode,
                 "timescale": membership.timescale,

@@ -18,6 +18,10 @@ class CycleDoubt:
         self.is_unchecked = False
         """It has 1PPS links, and none has shown it in step with any clock since."""
 
+    def take_links(self, by_pulse: Collection[str]) -> None:
+        self._by_pulse = by_pulse
+        self.is_unchecked &= bool(by_pulse)
+
     def comes_with(self, leader: View) -> bool:
         return leader.name not in self._by_pulse or leader.theirs.cycle_in_doubt
 

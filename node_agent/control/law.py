@@ -39,8 +39,24 @@ class SyncLaw:
     """Owns a clock's long-term steer, and its flow to each neighbour."""
 
     def __init__(self, graph: Graph, name: str, neighbours: Sequence[str], limit: float) -> None:
-        self._flows = {other: _Flow(graph.share(name, other)) for other in neighbours}
+        self._name = name
+        self._flows: dict[str, _Flow] = {}
         self._coupled: set[str] = set()
+        self.hold = self._base = 0.0
+        self.has_hold = False
+        """False until the clock, or the saved state, has told it a steer to start from."""
+        self.reset_epoch = 0
+        self.take_site(graph, neighbours, limit)
+
+    def take_site(self, graph: Graph, neighbours: Sequence[str], limit: float) -> None:
+        """A neighbour that has gone is still coupled, so its flow is dropped as that of any lost link."""
+        name = self._name
+        self._flows = {other: self._flows.get(other) or _Flow(0.0) for other in neighbours}
+        for other, flow in self._flows.items():
+            # The base takes up what a new share would do to the steer.
+            share = graph.share(name, other)
+            self._base += (flow.share - share) * flow.total
+            flow.share = share
         self._limit, self._interval_s, self._slew = limit, graph.site.interval_s, graph.site.slew_limit
         self._response_s = graph.site.clocks[name].response_s
         self._acquiring_phase_gain, self._frequency_gain = graph.acquiring_gain
@@ -48,10 +64,6 @@ class SyncLaw:
         self._hold_gain = graph.hold_gain
         # A phase term held at this size slews at the limit.
         self._most_phase_term = self._slew * self._frequency_gain
-        self.hold = self._base = 0.0
-        self.has_hold = False
-        """False until the clock, or the saved state, has told it a steer to start from."""
-        self.reset_epoch = 0
 
     def flows(self) -> dict[str, float]:
         return {name: flow.total for name, flow in self._flows.items()}

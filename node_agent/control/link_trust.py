@@ -30,34 +30,14 @@ class LinkTrust:
     """Owns the trust in one link."""
 
     def __init__(self, index: int, link: Link, neighbour: Neighbour, graph: Graph, noise_s: float) -> None:
-        self.index, self.neighbour = index, neighbour
+        self.neighbour = neighbour
         self.label, self.cycle_s = link.label, link.cycle_s
-        self.closes_loop = (link.at, link.to) in graph.loop_closers
-        self.is_real = any(graph.site.clocks[name].model for name in (link.at, link.to))
-        self.agreement_s = max(graph.tolerances.agreement_s, tuning.AGREEMENT_S + 5 * noise_s)
-        if self.closes_loop and link.cycle_s:
-            # Every offset is within half a cycle, so that alone shows nothing.
-            self.agreement_s = min(self.agreement_s, tuning.FOLLOWED_CYCLE * link.cycle_s)
-        self.parted_s = max(self.agreement_s, tuning.FOLLOWED_CYCLE * (link.cycle_s or 0.0))
         self.between_readings_s = link.between_readings_s
         self.cycles: Cycles | None = None
         """The reader's latest run, and the turns by which the filter's phase differs from its count."""
         self.has_cycle = False
         """It has been in use, so its cycle is that of the clocks' pulses and not just the nearest."""
-        # An error in frequency of one stray per epoch moves the innovations by a sigma, whatever the counter.
-        site = graph.site
-        strays_s = (stray_s(site.clocks[name], site.interval_s) for name in (link.at, link.to))
-        self.stray_s = math.hypot(*strays_s)
-        per_sigma = self.stray_s / site.interval_s
-        lags_s = [site.clocks[name].response_s for name in (link.to, link.at)]
-        self.lag_doubts = [LagDoubt(lag_s, site.interval_s) for lag_s in lags_s if any(lags_s)]
-        self.watch = InnovationWatch(
-            least_sigmas=tuning.LEAST_JUMP / per_sigma,
-            room_sigmas=tuning.ROOM_DRIFT / per_sigma,
-        )
-        self.sign = SignCheck(
-            tuning.LINK_SIGN_LAG_EPOCHS, noise_s * math.sqrt(tuning.LINK_SIGN_LAG_EPOCHS), link.cycle_s
-        )
+        self.watch = InnovationWatch()
         self.trust = LinkState.UNCONFIRMED
         self.era: int | None = None
         """The neighbour's era that the filter's phase refers to; None before the first reading."""
@@ -68,6 +48,32 @@ class LinkTrust:
         self.steers = (0.0, 0.0)
         self.read_epoch = self.jump_epoch = 0
         self.agreeing_epochs = self.jumps = 0
+        self._lags_s: list[float] = []
+        self.sign = SignCheck(tuning.LINK_SIGN_LAG_EPOCHS)
+        self.take_site(index, link, graph, noise_s)
+
+    def take_site(self, index: int, link: Link, graph: Graph, noise_s: float) -> None:
+        """The link must have the same counter. `noise_s` is the rms of its filter's innovations."""
+        self.index, self.link = index, link
+        self.closes_loop = (link.at, link.to) in graph.loop_closers
+        self.is_real = any(graph.site.clocks[name].model for name in (link.at, link.to))
+        self.agreement_s = max(graph.tolerances.agreement_s, tuning.AGREEMENT_S + 5 * noise_s)
+        if self.closes_loop and link.cycle_s:
+            # Every offset is within half a cycle, so that alone shows nothing.
+            self.agreement_s = min(self.agreement_s, tuning.FOLLOWED_CYCLE * link.cycle_s)
+        self.parted_s = max(self.agreement_s, tuning.FOLLOWED_CYCLE * (link.cycle_s or 0.0))
+        # An error in frequency of one stray per epoch moves the innovations by a sigma, whatever the counter.
+        site = graph.site
+        strays_s = (stray_s(site.clocks[name], site.interval_s) for name in (link.at, link.to))
+        self.stray_s = math.hypot(*strays_s)
+        per_sigma = self.stray_s / site.interval_s
+        lags_s = [site.clocks[name].response_s for name in (link.to, link.at)]
+        if lags_s != self._lags_s:
+            self._lags_s = lags_s
+            self.lag_doubts = [LagDoubt(lag_s, site.interval_s) for lag_s in lags_s if any(lags_s)]
+        self.watch.least_sigmas = tuning.LEAST_JUMP / per_sigma
+        self.watch.room_sigmas = tuning.ROOM_DRIFT / per_sigma
+        self.sign.expect(noise_s * math.sqrt(tuning.LINK_SIGN_LAG_EPOCHS), link.cycle_s)
 
     @property
     def takes_nearest_cycle(self) -> bool:

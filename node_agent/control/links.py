@@ -58,21 +58,34 @@ class Links:
         journal: Journal,
         counts: Counter[str],
     ) -> None:
-        self._interval_s = graph.site.interval_s
-        self._may_rest_apart = graph.sole_founder is not None or any(link.dmtd for link in graph.clock_links)
+        self._name, self._interval_s = name, graph.site.interval_s
         self._neighbours, self._journal, self._counts = neighbours, journal, counts
-        self.far_ends = [link.to for link in graph.links_at[name]]
-        links = [link for link in graph.links_at[name] if link.to in neighbours]
-        self._filter = PhaseFilter(edge_model(graph, name))
-        self.by_name = {
-            link.to: LinkTrust(
-                index, link, neighbours[link.to], graph, math.sqrt(self._filter.variance(index))
-            )
-            for index, link in enumerate(links)
-        }
+        self.by_name: dict[str, LinkTrust] = {}
         self._waiting: deque[_Waiting] = deque()
         self._epoch: int | None = None
         """What the filter's state is the prediction for."""
+        self._filter = self._read_site(graph)
+
+    def take_site(self, graph: Graph) -> None:
+        """Call once `neighbours` are the new site's."""
+        before = {to: link.index for to, link in self.by_name.items()}
+        earlier, self._filter = self._filter, self._read_site(graph)
+        self._filter.take_over(
+            earlier, {k.index: before[to] for to, k in self.by_name.items() if to in before}
+        )
+
+    def _read_site(self, graph: Graph) -> PhaseFilter:
+        """Returns a new filter for that site."""
+        name, before, self.by_name = self._name, self.by_name, {}
+        self._may_rest_apart = graph.sole_founder is not None or any(link.dmtd for link in graph.clock_links)
+        self.far_ends = [link.to for link in graph.links_at[name]]
+        steady = PhaseFilter(edge_model(graph, name))
+        for index, link in enumerate(k for k in graph.links_at[name] if k.to in self._neighbours):
+            noise_s = math.sqrt(steady.variance(index))
+            if trust := before.get(link.to):
+                trust.take_site(index, link, graph, noise_s)
+            self.by_name[link.to] = trust or LinkTrust(index, link, self._neighbours[link.to], graph, noise_s)
+        return steady
 
     def miswired(self) -> list[str]:
         return [to for to, link in self.by_name.items() if link.sign.wrong and link.era is not None]

@@ -93,11 +93,11 @@ class Membership:
     """Owns a node's role, the mode that goes with it, and the timescale that it keeps."""
 
     def __init__(self, graph: Graph, neighbours: Mapping[str, Neighbour], journal: Journal) -> None:
-        self._site, self._neighbours, self._journal = graph.site, neighbours, journal
-        self._tolerances, self._sole_founder = graph.tolerances, graph.sole_founder
-        self._max_slew_offset_s = graph.site.sync.max_slew_offset_s
-        self._by_pulse = graph.pulse_neighbours[journal.source]
+        self._neighbours, self._journal = neighbours, journal
+        self._read_site(graph)
         self.cycle = CycleDoubt(self._by_pulse)
+        self._is_lone = not neighbours
+        """It has no neighbours, or has just been given its first and has yet to keep time with any."""
         self._is_awaited = False
         """It is the sole founder, and no other clock has reached its time yet."""
         self._alone_epochs = graph.site.epochs_in(tuning.FOUND_ALONE_S, tuning.FOUND_ALONE_EPOCHS)
@@ -105,13 +105,26 @@ class Membership:
         self.role, self.company = Role.WAITING, Company()
         self.timescale: int | None = None
         self.joined_epoch = self.depth = 0
-        self._in_step_s = 2 * graph.tolerances.agreement_s
         self.vouching = Vouching(self._in_step_s)
         self._suspended: int | None = None
         """The timescale that it kept until its agent stalled, while it may be for this clock to take up."""
         self._disagreements = Disagreements(graph.tolerances.agreement_s, journal)
         self._waited_epochs = self._close_epochs = self._resting_epochs = self._accused_epochs = 0
         self._resting_offsets_s: dict[str, float] = {}
+
+    def _read_site(self, graph: Graph) -> None:
+        self._site, self._tolerances, self._sole_founder = graph.site, graph.tolerances, graph.sole_founder
+        self._max_slew_offset_s = graph.site.sync.max_slew_offset_s
+        self._by_pulse = graph.pulse_neighbours[self._journal.source]
+        self._in_step_s = 2 * graph.tolerances.agreement_s
+
+    def take_site(self, graph: Graph) -> None:
+        """Call once `neighbours` are the new site's."""
+        self._read_site(graph)
+        self._is_lone = not self._neighbours or (self._is_lone and self.settled)
+        self.cycle.take_links(self._by_pulse)
+        self.vouching.in_step_s = self._in_step_s
+        self._disagreements.take_site(graph.tolerances.agreement_s, self._neighbours)
 
     @property
     def mode(self) -> NodeMode:
@@ -129,7 +142,7 @@ class Membership:
         self.role = Role.EXCLUDED if mode is NodeMode.EXCLUDED else Role.WAITING
         self.timescale, self.depth, self.company = None, 0, Company(too_far=self.company.too_far)
         self._waited_epochs = self._close_epochs = self._accused_epochs = 0
-        self._suspended, self._is_awaited = None, False
+        self._suspended, self._is_awaited, self._is_lone = None, False, not self._neighbours
         self.machine.go(mode, reason)
 
     def suspend(self) -> None:
@@ -232,7 +245,8 @@ class Membership:
             self.leave(NodeMode.ACQUIRING, "its neighbours settled without it")
         elif not is_founder or self._has_come_to_rest():
             self.role = _MEMBER
-            if self._neighbours:
+            self._is_lone &= not (good or jumped)
+            if not self._is_lone:
                 self._is_awaited &= not in_touch
                 is_checked = in_touch or (self._is_awaited and any(t is None for _, t in peers))
             elif broadcast:
@@ -396,7 +410,7 @@ class Membership:
         return min(self._neighbours[leader].probation_s, young_s)
 
     def _isolation(self) -> str:
-        if not self._neighbours:
+        if self._is_lone:
             return "the supervisor is not heard"
         if self.company.too_far:
             return f"{self.company.too_far} is too far away to slew to"

@@ -13,19 +13,21 @@ from node_agent.control.neighbour import View
 class SignCheck:
     """Owns a link's recent readings, whose second differences it compares with those of the steering."""
 
-    def __init__(self, lag_epochs: int, noise_s: float, cycle_s: float | None) -> None:
-        """`noise_s` is the rms of the readings about a line, over the lag."""
+    def __init__(self, lag_epochs: int) -> None:
         self.wrong = False
         self._lag = lag_epochs
+        self._run: int | None = None
+        self._history: deque[tuple[int, float, float]] = deque(maxlen=2 * lag_epochs + 1)
+        """Of (epoch, reading_s, steered_s)."""
+        self._votes = 0
+
+    def expect(self, noise_s: float, cycle_s: float | None) -> None:
+        """Call before the first reading. `noise_s` is the rms of the readings about a line, over the lag."""
         self._threshold_s = tuning.SIGN_SIGMAS * math.sqrt(6) * noise_s
         # Where noise alone wraps a DMTD's readings round, only its counted cycles can show the sign.
         is_blurred = cycle_s is not None and math.sqrt(6) * noise_s > tuning.BLURRED_CYCLE * cycle_s
         self._cycle_s = None if is_blurred else cycle_s
         self._counted_cycle_s = cycle_s if is_blurred else None
-        self._run: int | None = None
-        self._history: deque[tuple[int, float, float]] = deque(maxlen=2 * lag_epochs + 1)
-        """Of (epoch, reading_s, steered_s)."""
-        self._votes = 0
 
     def forget(self) -> None:
         self._history.clear()

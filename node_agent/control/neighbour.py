@@ -1,6 +1,7 @@
 """What a node has heard from one neighbour, and what the two of them know of their offset."""
 
 import math
+from collections.abc import Container
 
 from clockchoir import tuning
 from clockchoir.protocol.journal import Journal
@@ -118,16 +119,24 @@ class Neighbours:
     """Owns all that a node and its neighbours have lately told each other."""
 
     def __init__(self, graph: Graph, name: str) -> None:
-        clocks = graph.site.clocks
+        self._name = name
         self.by_name: dict[str, Neighbour] = {}
+        self._told: dict[int, Estimate] = {}
+        self.take_site(graph)
+
+    def take_site(self, graph: Graph) -> None:
+        """Other parts hold `by_name`, so it is changed in place."""
+        name, clocks, before = self._name, graph.site.clocks, dict(self.by_name)
+        self.by_name.clear()
         # Steadiest first, as a newcomer follows the first that will do.
         for other in sorted(graph.neighbours[name], key=lambda other: clocks[other].noise.white_fm):
             one, two = clocks[name].noise, clocks[other].noise
             best_s = math.hypot(one.white_fm, two.white_fm) / math.hypot(
                 one.filter_walk_fm, two.filter_walk_fm
             )
-            self.by_name[other] = Neighbour(min(tuning.MAX_PROBATION_S, best_s))
-        self._told: dict[int, Estimate] = {}
+            probation_s = min(tuning.MAX_PROBATION_S, best_s)
+            self.by_name[other] = before.get(other) or Neighbour(probation_s)
+            self.by_name[other].probation_s = probation_s
 
     def hear(self, estimate: Estimate) -> bool:
         return self.by_name[estimate.clock].hear(estimate)
@@ -157,6 +166,12 @@ class Disagreements:
     def __init__(self, agreement_s: float, journal: Journal) -> None:
         self._agreement_s, self._journal = agreement_s, journal
         self._apart_epochs: dict[str, int] = {}
+
+    def take_site(self, agreement_s: float, neighbours: Container[str]) -> None:
+        self._agreement_s = agreement_s
+        for name in [name for name in self._apart_epochs if name not in neighbours]:
+            del self._apart_epochs[name]
+            self._journal.clear(f"apart {name}")
 
     def lasts(self, name: str) -> bool:
         return self._apart_epochs.get(name, 0) >= tuning.DISAGREEMENT_ALARM_EPOCHS

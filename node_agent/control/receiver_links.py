@@ -15,13 +15,18 @@ class ReceiverLinks:
     """Owns the sign check of each link to a receiver. Their readings go to the supervisor unfiltered."""
 
     def __init__(self, graph: Graph, name: str) -> None:
-        site, lag = graph.site, tuning.RECEIVER_SIGN_LAG_EPOCHS
+        self._name = name
+        self._signs: dict[str, SignCheck] = {}
+        self.take_site(graph)
+
+    def take_site(self, graph: Graph) -> None:
+        name, site, lag = self._name, graph.site, tuning.RECEIVER_SIGN_LAG_EPOCHS
         clock_s = site.clocks[name].noise.white_fm * math.sqrt(lag * site.interval_s)
-        self._signs = {
-            link.to: SignCheck(lag, math.hypot(receiver.jitter_s, link.rms_noise_s, clock_s, 1e-9), None)
-            for link in graph.links_at[name]
-            if (receiver := site.receivers.get(link.to))
-        }
+        self.links = {link.to: link for link in graph.links_at[name] if link.to in site.receivers}
+        self._signs = {to: self._signs.get(to) or SignCheck(lag) for to in self.links}
+        for to, link in self.links.items():
+            noise_s = math.hypot(site.receivers[to].jitter_s, link.rms_noise_s, clock_s, 1e-9)
+            self._signs[to].expect(noise_s, None)
 
     def add(
         self, epoch: int, readings: Mapping[str, Reading], own: Steered, long_term_steer: float

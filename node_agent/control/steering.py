@@ -21,11 +21,7 @@ class Steering:
     """Owns the clock's acknowledged steer, the phase that steers have added, and the rounding remainder."""
 
     def __init__(self, clock: Clock, interval_s: float, epoch: int = 0) -> None:
-        device = clock.device
         self._interval_s = interval_s
-        self.step = device.steer_step if device else 0.0
-        self.limit = clock.steer_limit
-        self._max_change = device.max_steer_change - self.step if device else math.inf
         self._remainder = 0.0
         self.steer = 0.0
         """The last that the clock acknowledged."""
@@ -38,11 +34,21 @@ class Steering:
         """As the present epoch began, less the thermal part."""
         self.whole_s = 0.0
         """The phase that steers had really added by then."""
-        self._lag_s = clock.response_s
         self._pending, self._pending_epochs = 0.0, float(epoch)
         """What the clock had yet to follow at that moment, up to which `phase_s` allows for the lag."""
         self._withheld_s = 0.0
         """By the lag, since the present epoch began."""
+        self._lag_s = 0.0
+        self.take_clock(clock)
+
+    def take_clock(self, clock: Clock) -> None:
+        device = clock.device
+        self.step = device.steer_step if device else 0.0
+        self.limit = clock.steer_limit
+        self._max_change = device.max_steer_change - self.step if device else math.inf
+        if not (self._lag_s and clock.response_s):
+            self._pending, self._pending_epochs = 0.0, float(self.epoch)
+        self._lag_s = clock.response_s
 
     @property
     def lag(self) -> Lag | None:

@@ -11,7 +11,7 @@ class Vouching:
     """Owns what a node knows of the time that the bound is for."""
 
     def __init__(self, in_step_s: float) -> None:
-        self._in_step_s = in_step_s
+        self.in_step_s = in_step_s
         self.timescale: int | None = None
         """The one that a supervisor was last known to vouch for."""
         self.is_disputed = False
@@ -48,4 +48,4 @@ class Vouching:
         return "clocks were found apart, and no supervisor has said which moved" if self.is_disputed else None
 
     def _is_apart(self, view: View) -> bool:
-        return view.state is LinkState.JUMPED or abs(view.offset_s) > self._in_step_s
+        return view.state is LinkState.JUMPED or abs(view.offset_s) > self.in_step_s

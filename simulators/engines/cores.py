@@ -6,7 +6,7 @@ begins, steers, acknowledges and polls. A supervisor listens before it speaks.
 
 import gc
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 import numpy as np
@@ -120,7 +120,7 @@ class _Station:
 
 
 class CoresEngine:
-    """To act as an operator, call `run_until`, then a core or `reconfigure`, and then `run`."""
+    """To act as an operator, call `run_until`, then a core, `reconfigure` or `reload`, and then `run`."""
 
     def __init__(self, scenario: Scenario, design: Design | None = None) -> None:
         """`design` saves the search for the gains, where the caller has the site's already."""
@@ -188,8 +188,26 @@ class CoresEngine:
         return run
 
     def reconfigure(self, site: Site) -> None:
-        """Services that start from now on read this site file. Its devices and links must be the same."""
-        self._graph, self._design = Graph(site), design_site(site)
+        """Services that start from now on read this site file. It may lack some of the scenario's devices.
+
+        The scenario's own site stays the truth, so an `offset_s` or a `delay_s` that differs is wrong.
+        """
+        if site is not self._graph.site:
+            self._graph, self._design = Graph(site), design_site(site)
+        self._has_interruptions = True
+
+    def reload(self, site: Site, services: Container[str] | None = None) -> None:
+        """Those running services, or all, take that file too. The agent of a clock that it lacks stops."""
+        self.reconfigure(site)
+        for name, station in self.stations.items():
+            if station.core and (services is None or name in services):
+                if name in site.clocks:
+                    station.core.take_site(self._graph)
+                else:
+                    self._keep_events(station.core)
+                    station.core = None
+        if self.supervisor and (services is None or "supervisor" in services):
+            self.supervisor.take_site(self._graph, self._design)
 
     def advance(self, count: int) -> Run:
         """Runs that many epochs, and returns only their rows, which `run` will then lack."""
@@ -369,7 +387,7 @@ class CoresEngine:
                 self._backlogs.pop(station.name, None)
             elif station.is_stalled:
                 self._freeze(station.name, station.core)
-            elif not station.core:
+            elif not station.core and station.name in self._graph.site.clocks:
                 station.core = NodeCore(self._graph, station.name, self.epoch, era)
                 station.is_open = station.was_found = False
                 if station.saved:

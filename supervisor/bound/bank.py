@@ -41,7 +41,7 @@ class Bank:
     def __init__(self, model: Model, epoch: int, slowest_ramp: float) -> None:
         self.remodel(model)
         self.epoch, self._looks = epoch, 0
-        self._slowest_ramp = slowest_ramp
+        self.slowest_ramp = slowest_ramp
         self.start_over()
 
     def start_over(self) -> None:
@@ -53,6 +53,8 @@ class Bank:
         self.read_epochs = np.full(len(model.devices), _NEVER)
         self.receiver_epochs = np.zeros(len(model.site.receivers))
         """For how many epochs each receiver has been read, since true time was last lost."""
+        self.earlier_proof_epochs = 0.0
+        """The most of those before the site last changed. A receiver's proof of the clocks outlasts it."""
 
     def remodel(self, model: Model) -> None:
         """For new noise figures."""
@@ -68,7 +70,7 @@ class Bank:
 
     @property
     def proven_epochs(self) -> float:
-        return float(self.receiver_epochs.max())
+        return max(float(self.receiver_epochs.max()), self.earlier_proof_epochs)
 
     @property
     def open_count(self) -> int:
@@ -113,7 +115,7 @@ class Bank:
         self.all.clear(slice(None), model.frequencies.start + clock, tuning.UNKNOWN_FREQUENCY**2)
         self.groups[clock] = max(self.groups) + 1
         if TRUE_TIME not in self.groups:
-            self.receiver_epochs[:] = 0
+            self.receiver_epochs[:] = self.earlier_proof_epochs = 0.0
 
     def doubt_phase(self, clock: int, variance: float) -> None:
         """Its steering is known only so well."""
@@ -262,7 +264,7 @@ class Bank:
         rates = self.model.fault_rates
         sigmas = np.sqrt(np.abs(self.all.variances[:, rates]))
         means = self.all.means[:, rates]
-        is_slow = (sigmas > 0) & (np.abs(means) + 2 * sigmas < self._slowest_ramp)
+        is_slow = (sigmas > 0) & (np.abs(means) + 2 * sigmas < self.slowest_ramp)
         is_slow &= means * self.all.means[:, self.model.faults] >= 0
         for source in np.flatnonzero(is_slow.any(axis=0)).tolist():
             self.all.clear(is_slow[:, source], rates.start + source)

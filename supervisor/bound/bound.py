@@ -15,6 +15,7 @@ from clockchoir.site.graph import Graph
 from supervisor.bound.bank import TRUE_TIME, Bank
 from supervisor.bound.model import Model
 from supervisor.bound.readings import Readings
+from supervisor.bound.saving import restore_bank, save_bank
 from supervisor.ensemble.roster import Roster
 from supervisor.learning.rooms import Warming
 from supervisor.saved import Thread
@@ -41,17 +42,9 @@ class Bound:
     """Owns the bank, feeds it, and carries what it says on from one look to the next."""
 
     def __init__(self, graph: Graph, roster: Roster, figures: Figures, epoch: int) -> None:
-        self._graph, self._site, self._roster = graph, graph.site, roster
-        # A ramp's rate is only estimated, so the table has ramps down to half of what is promised.
-        self.bank = Bank(model := Model(graph, figures), epoch - 1, slowest_pull(graph) / 2)
+        self._roster, self.bank = roster, Bank(model := Model(graph, figures), epoch - 1, 0.0)
         self.readings = Readings(graph, roster, model)
-        self.numbers = {name: number for number, name in enumerate(model.clocks)}
-        site = graph.site
-        timing_s = min(tuning.TIMING_DOUBT_EPOCHS * site.interval_s, tuning.TIMING_DOUBT_S)
-        self._steer_doubts_s = {
-            name: timing_s + tuning.LAG_DOUBT_SHARE * clock.response_s if clock.model else 0.0
-            for name, clock in site.clocks.items()
-        }
+        self._read_site(graph)
         self._warming: Warming | None = None
         """Since the last look."""
         self._told: dict[str, Thread] = {}
@@ -66,6 +59,39 @@ class Bound:
         self.covered: list[str] = []
         self.bound_s = UNKNOWN_BOUND_S
 
+    def _read_site(self, graph: Graph) -> None:
+        self._graph, self._site, site = graph, graph.site, graph.site
+        # A ramp's rate is only estimated, so the table has ramps down to half of what is promised.
+        self.bank.slowest_ramp = slowest_pull(graph) / 2
+        self.numbers = {name: number for number, name in enumerate(self.bank.model.clocks)}
+        timing_s = min(tuning.TIMING_DOUBT_EPOCHS * site.interval_s, tuning.TIMING_DOUBT_S)
+        self._steer_doubts_s = {
+            name: timing_s + tuning.LAG_DOUBT_SHARE * clock.response_s if clock.model else 0.0
+            for name, clock in site.clocks.items()
+        }
+
+    def catch_up(self) -> None:
+        """Takes in what waits for the next look, as it will not suit another site."""
+        if self.readings.is_any_waiting or self._warming:
+            self._look(self._roster.applied.epoch)
+
+    def take_site(self, graph: Graph, figures: Figures) -> bool:
+        """True if the bank now has other states. It then goes on as after a restart, and needs `renew`."""
+        bank, model = self.bank, Model(graph, figures)
+        is_reshaped = model.names != bank.model.names or list(graph.site.clocks) != list(self._site.clocks)
+        if is_reshaped:
+            self.catch_up()
+            saved = save_bank(bank)
+            bank.remodel(model)
+            bank.start_over()
+            restore_bank(bank, saved)
+        else:
+            bank.remodel(model)
+        self.readings.take_site(graph, model)
+        self._read_site(graph)
+        self._told = {name: told for name, told in self._told.items() if name in self.numbers}
+        return is_reshaped
+
     def remodel(self, figures: Figures) -> None:
         if figures != self.bank.model.figures:
             self.bank.remodel(model := Model(self._graph, figures))
@@ -74,7 +100,7 @@ class Bound:
     def advance(self, epoch: int, warming: Warming | None, *, at_once: bool) -> bool:
         """Takes in the epoch's messages. True if the bank has had a look."""
         bank, readings, look_epochs = self.bank, self.readings, self.bank.model.look_epochs
-        at_once |= self._follow_steering()
+        at_once |= self._follow_steering() or bool(self._roster.added)
         new = readings.gather(epoch)
         self.standing_out = readings.standing_out(new, bank.epoch)
         if self.standing_out:
@@ -92,7 +118,7 @@ class Bound:
         return at_once
 
     def _look(self, epoch: int) -> None:
-        estimates = (self._roster.tracks[name].estimate for name in self.numbers)
+        estimates = (track.estimate for name, track in self._roster.tracks.items() if name in self.numbers)
         is_blind = any(e and e.thermal and not e.thermal.is_live for e in estimates)
         warming, self._warming = self._warming, None
         self.bank.take(epoch, self.readings.look(epoch), warming, is_room_blind=is_blind)

@@ -17,6 +17,7 @@ from clockchoir.model import DAY_S, Array, process_covariance, transition
 from clockchoir.site.graph import Graph
 from supervisor.bound.events import ROUGH_ROOM_C, ROUGH_TIME_S, ROUGH_WANDERS_S, TABLE, Event, Subject
 
+SKY = "the sky"
 _KEPT_SPANS = 16  # More than the different numbers of epochs between two looks at an interval of 1 s.
 
 
@@ -67,7 +68,7 @@ class Model:
         self.names: list[str] = []
         """Of the states. A saved hypothesis goes by these, so it outlasts a change of clocks."""
         receivers = list(site.receivers)
-        sources = receivers + ["the sky"] * (len(receivers) > 1)
+        sources = receivers + [SKY] * (len(receivers) > 1)
         self.devices = [*self.clocks, *sources, "the room"]
         self.phases, self.frequencies, self.agings = (
             self._add(kind, self.clocks) for kind in ("phase", "frequency", "ageing")

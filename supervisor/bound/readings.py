@@ -1,7 +1,7 @@
 """Turns the agents' messages into readings of unsteered phases, and averages them between looks."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -67,26 +67,34 @@ class Readings:
     """Owns the channels, and the readings that wait for the next look."""
 
     def __init__(self, graph: Graph, roster: Roster, model: Model) -> None:
-        self._site, self._roster = site, _ = graph.site, roster
+        self._roster, self._all = roster, list[Channel]()
+        self.take_site(graph, model)
+
+    def take_site(self, graph: Graph, model: Model) -> None:
+        """A link that remains keeps what it has shown, and the readings that wait."""
+        self._site = site = graph.site
+        before = {(channel.at, channel.to): channel for channel in self._all}
         numbers = {name: number for number, name in enumerate(model.devices)}
         by_pulse = components(site.clocks, [(k.at, k.to) for k in graph.clock_links if not k.dmtd])
         part = {name: number for number, names in enumerate(by_pulse) for name in names}
 
+        def between(at: str, to: str, cycle_s: float = 0.0, variance: float = 0.0) -> Channel:
+            ends = numbers[at], numbers[to]
+            if kept := before.get((at, to)):
+                return replace(kept, ends=ends, cycle_s=cycle_s, counter_variance=variance)
+            return Channel(at, to, ends, to in site.receivers, cycle_s, variance)
+
         def channel(link: Link) -> Channel:
             # Where only DMTDs join two clocks, nothing knows their cycles better than the agent's count.
             cycle_s = link.cycle_s if link.cycle_s and part[link.at] == part.get(link.to) else 0.0
-            ends = numbers[link.at], numbers[link.to]
-            return Channel(link.at, link.to, ends, link.to in site.receivers, cycle_s, link.rms_noise_s**2)
+            return between(link.at, link.to, cycle_s, link.rms_noise_s**2)
 
         # A DMTD comes last, when the others have shown which of its cycles is meant.
         links = sorted(site.links, key=lambda link: (bool(link.dmtd), link.to in site.receivers))
         self._links = [channel(link) for link in links if link.at in numbers and link.to in numbers]
         followed = model.clocks if len(model.clocks) < len(site.clocks) else []
         self._paths = {
-            (at, to): Channel(at, to, (numbers[at], numbers[to]), False, 0.0, 0.0)
-            for at in followed
-            for to in followed
-            if numbers[at] < numbers[to]
+            (at, to): between(at, to) for at in followed for to in followed if numbers[at] < numbers[to]
         }
         self._followed, self._all = followed, [*self._paths.values(), *self._links]
         self.remodel(model)

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from clockchoir.model import Array
 from supervisor.bound.bank import Bank
 from supervisor.bound.events import MARGIN, ROUGH_WANDERS_S, TABLE
 from supervisor.bound.hypotheses import NO_EVENT, Hypotheses
+from supervisor.bound.model import SKY, Model
 from supervisor.saved import SavedBank
 
 _MOST_BYTES = 4_000_000  # A quarter of what a state file may hold. A bench needs a hundredth of this.
@@ -26,12 +28,13 @@ def save_bank(bank: Bank) -> SavedBank:
         groups=dict(zip(model.clocks, bank.groups, strict=True)),
         read_ages=np.minimum(bank.epoch - bank.read_epochs, _OLDEST_EPOCHS).tolist(),
         receiver_epochs=bank.receiver_epochs.tolist(),
+        earlier_proof_epochs=bank.earlier_proof_epochs,
         hypotheses=table[: max(1, _MOST_BYTES // table[0].nbytes)].astype("<f8").tobytes(),
     )
 
 
 def restore_bank(bank: Bank, saved: SavedBank) -> None:
-    """Into a new bank, whose clocks may be others. If it is damaged, raises ValueError and does nothing."""
+    """Into a new bank, whose devices may be others. If it is damaged, raises ValueError and does nothing."""
     model, size, devices = bank.model, len(saved.states), len(saved.devices)
     rows, columns = np.tril_indices(size)
     ends = np.cumsum([1, size, len(rows), devices, devices, devices])
@@ -40,26 +43,43 @@ def restore_bank(bank: Bank, saved: SavedBank) -> None:
     is_sound = len(table) and np.isfinite(table).all() and costs[0] == 0 and (np.diff(costs[:, 0]) >= 0).all()
     is_sound &= (levels >= 0).all() and (levels < len(ROUGH_WANDERS_S)).all()
     is_sound &= (events >= NO_EVENT).all() and (events < len(TABLE)).all()
-    if not is_sound or (len(saved.read_ages), len(saved.receiver_epochs)) != (
-        devices,
-        len(bank.receiver_epochs),
-    ):
+    receivers = [name for name in saved.devices[:-1] if name not in saved.groups and name != SKY]
+    if not is_sound or (len(saved.read_ages), len(saved.receiver_epochs)) != (devices, len(receivers)):
         raise ValueError("the saved hypotheses are damaged")
     covariances = np.zeros((len(table), size, size))
     covariances[:, rows, columns] = covariances[:, columns, rows] = triangles
 
     restored: Hypotheses = bank.all.take([0] * len(table))
     restored.costs[:] = costs[:, 0]
-    ours, theirs = _shared_places(model.names, saved.states)
-    restored.means[:, ours] = means[:, theirs]
-    restored.covariances[:, np.c_[ours], ours] = covariances[:, np.c_[theirs], theirs]
+    carried, fresh = _carrying(model, saved.states, receivers)
+    restored.means[:] = means @ carried.T
+    restored.covariances[:] = carried @ covariances @ carried.T + (fresh * model.first_variances()) @ fresh.T
     ours, theirs = _shared_places(model.devices, saved.devices)
     for new, old in zip(restored[3:], (levels, events, saved.epoch - ages), strict=True):
         new[:, ours] = old[:, theirs]
     bank.read_epochs[ours] = saved.epoch - np.array(saved.read_ages)[theirs]
-    bank.all, bank.epoch, bank.receiver_epochs[:] = restored, saved.epoch, saved.receiver_epochs
+    read_epochs = dict(zip(receivers, saved.receiver_epochs, strict=True))
+    bank.receiver_epochs[:] = [read_epochs.get(name, 0.0) for name in model.site.receivers]
+    bank.earlier_proof_epochs = max([saved.earlier_proof_epochs, *saved.receiver_epochs])
+    bank.all, bank.epoch = restored, saved.epoch
     unused = max(saved.groups.values(), default=0) + 1
     bank.groups = [saved.groups.get(name, unused + number) for number, name in enumerate(model.clocks)]
+
+
+def _carrying(model: Model, states: list[str], receivers: list[str]) -> tuple[Array, Array]:
+    """The model's states are the first matrix times the saved ones, plus the second times new ones."""
+    carried = np.zeros((len(model.names), len(states)))
+    carried[_shared_places(model.names, states)] = 1.0
+    fresh = np.diag(1 - carried.sum(axis=1))
+    if SKY not in model.devices and (lone := next(iter(model.site.receivers))) in receivers:
+        # What all receivers shared is now part of the error of the one that is left.
+        carried[
+            _shared_places(model.names, [name.replace(SKY, lone) if SKY in name else "" for name in states])
+        ] = 1.0
+    elif SKY in model.devices and len(receivers) == 1:
+        # One receiver could not show what it shares with others, so the clocks are in doubt by as much.
+        fresh[model.phases, model.slows.stop - 1] = 1.0
+    return carried, fresh
 
 
 def _shared_places(ours: list[str], theirs: list[str]) -> tuple[list[int], list[int]]:

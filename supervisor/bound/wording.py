@@ -9,6 +9,7 @@ from supervisor.bound.bank import Bank
 from supervisor.bound.bound import Bound
 from supervisor.bound.events import TABLE, Event, Subject
 from supervisor.bound.hypotheses import NO_EVENT
+from supervisor.bound.model import SKY
 
 _MOST_TOLD = 3
 _ROUGH = {(event.subject, event.level): event.words for event in TABLE if event.level}
@@ -29,7 +30,7 @@ def _name(bank: Bank, device: int) -> str:
     name = model.devices[device]
     if device < len(model.clocks):
         return f"clock {name}"
-    return {"the sky": "every receiver", "the room": "the clocks"}.get(name, f"receiver {name}")
+    return {SKY: "every receiver", "the room": "the clocks"}.get(name, f"receiver {name}")
 
 
 def last_events(bank: Bank, index: int) -> dict[int, Event]:

@@ -9,9 +9,10 @@ from clockchoir.protocol.modes import NodeMode
 from supervisor.ensemble.roster import Roster
 
 
-def review_clocks(roster: Roster, journal: Journal, running_epochs: int) -> None:
-    is_late = running_epochs >= roster.site.epochs_in(tuning.MISSING_ALARM_S, tuning.MISSING_ALARM_EPOCHS)
+def review_clocks(roster: Roster, journal: Journal) -> None:
+    patience_epochs = roster.site.epochs_in(tuning.MISSING_ALARM_S, tuning.MISSING_ALARM_EPOCHS)
     for name, track in roster.tracks.items():
+        is_late = journal.epoch - track.awaited_epoch >= patience_epochs
         estimate, key = track.estimate, f"clock {name}"
         if estimate and (name in roster.offsets_s or estimate.mode is NodeMode.OUT_OF_SERVICE):
             journal.clear(key)

@@ -59,14 +59,11 @@ class Roster:
     """Owns the clocks' tracks, who makes up the mean, and who has been detached."""
 
     def __init__(self, graph: Graph, epoch: int, journal: Journal) -> None:
-        self._graph, self.site, self.journal = graph, graph.site, journal
-        self._interval_s, self.tolerances = graph.site.interval_s, graph.tolerances
-        self.tracks = {name: Track(name, self._interval_s) for name in graph.site.clocks}
-        self._links = [(self.tracks[link.at], self.tracks[link.to]) for link in graph.clock_links]
-        self.merits: Mapping[str, float] = graph.weights
-        """Each clock's weight when all vote."""
-        self.noises = {name: clock.noise for name, clock in graph.site.clocks.items()}
-        """How far each clock must be allowed to stray."""
+        self.journal, self._interval_s = journal, graph.site.interval_s
+        self.added: set[str] = set()
+        """New to the site file, and perhaps in step already. The bank has some epochs to read them first."""
+        self.tracks: dict[str, Track] = {}
+        self._read_site(graph, epoch)
         self.timescale: int | None = None
         self.weights: dict[str, float] = {}
         """Of the clocks that make up the mean. They stay as they were while nobody is heard."""
@@ -87,6 +84,27 @@ class Roster:
         self._in_step = set(self.tracks)
         """When they were last in the ensemble. Any other may be far off, or drifting fast."""
         self._waited_epochs = 0
+
+    def _read_site(self, graph: Graph, epoch: int) -> None:
+        self._graph, self.site, self.tolerances = graph, graph.site, graph.tolerances
+        self.tracks = {n: self.tracks.get(n) or Track(n, self._interval_s, epoch) for n in graph.site.clocks}
+        self._links = [(self.tracks[link.at], self.tracks[link.to]) for link in graph.clock_links]
+        self.merits: Mapping[str, float] = graph.weights
+        """Each clock's weight when all vote."""
+        self.noises = {name: clock.noise for name, clock in graph.site.clocks.items()}
+        """How far each clock must be allowed to stray."""
+
+    def take_site(self, graph: Graph) -> None:
+        """The mean is chosen anew in the next epoch."""
+        gone = self.tracks.keys() - graph.site.clocks.keys()
+        self.added = (self.added - gone) | (graph.site.clocks.keys() - self.tracks.keys())
+        self._read_site(graph, self.journal.epoch)
+        self._shape = None
+        for name in gone:
+            for by_name in (self.weights, self.offsets_s, self.detached, self._apart_since):
+                by_name.pop(name, None)
+        if len(graph.clock_links) < len(self.tracks):
+            self.journal.clear("closure")  # No loop is left.
 
     @property
     def is_heard(self) -> bool:
@@ -115,10 +133,10 @@ class Roster:
 
         While no ensemble is heard, those from `before` may be claiming it still.
         """
-        names = list(self.offsets_s) or before
+        names = list(self.offsets_s) or [name for name in before if name in self.tracks]
         if len(names) == len(self.tracks):
             return names
-        inside, oldest = set(names), self.applied.epoch - STALE_EPOCHS
+        inside, oldest = {*names, *self.added}, self.applied.epoch - STALE_EPOCHS
         outside = (track.newest for name, track in self.tracks.items() if name not in inside)
         return names + [e.clock for e in outside if e and e.epoch >= oldest and e.mode in NODE_CLAIMING]
 
@@ -141,6 +159,8 @@ class Roster:
         weights, timescale = self.weights, self.timescale
         self.applied.advance(epoch)
         changes = {name: track.advance(self.applied) for name, track in self.tracks.items()}
+        if self.added:
+            self.added = {n for n in self.added if epoch - self.tracks[n].awaited_epoch < tuning.ADDED_EPOCHS}
         self._locate(epoch, standing)
         if self.offsets_s:
             self.spread_s = max(map(abs, self.offsets_s.values()))
@@ -157,7 +177,8 @@ class Roster:
     def _locate(self, epoch: int, standing: Standing) -> None:
         freshest, states, self._timescales = STALE_EPOCHS + 1, [], {}
         for name, track in self.tracks.items():
-            if (estimate := track.estimate) and (age := epoch - estimate.epoch) <= STALE_EPOCHS:
+            estimate = None if name in self.added else track.estimate
+            if estimate and (age := epoch - estimate.epoch) <= STALE_EPOCHS:
                 if age < freshest:
                     freshest = age
                 if (timescale := timescale_of(estimate, self.detached)) is not None:

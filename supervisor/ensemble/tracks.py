@@ -59,8 +59,10 @@ class Applied:
 class Track:
     """Owns one clock's latest estimates, and the phase that its own steering has added."""
 
-    def __init__(self, name: str, interval_s: float) -> None:
+    def __init__(self, name: str, interval_s: float, epoch: int) -> None:
         self.name, self._interval_s = name, interval_s
+        self.awaited_epoch = epoch
+        """Since when this supervisor has listened for it."""
         self.estimate: Estimate | None = None
         """The latest that is not for a later epoch than the one being worked on."""
         self.newest: Estimate | None = None

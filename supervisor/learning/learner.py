@@ -41,12 +41,16 @@ class Learner:
     """Owns what has been gathered of the noise, and the figures that are in use."""
 
     def __init__(self, graph: Graph, roster: Roster, epoch: int, journal: Journal) -> None:
-        self._site = site = graph.site
         self._roster, self._journal = roster, journal
+        self.rooms, self._epoch, self._unseen_walk_fm = Rooms(graph.site, epoch), epoch, 0.0
+        self._begin(graph)
+
+    def _begin(self, graph: Graph) -> None:
+        self._site = site = graph.site
         self._rows = {name: row for row, name in enumerate(site.clocks)}
         self._stated: Array = np.array(list(graph.weights.values()))
         self._given = np.array([thermal.given(clock) for clock in site.clocks.values()])
-        self.rooms, self._series = Rooms(site, epoch), Series(site)
+        self._series = Series(site)
         self._changes: tuple[Changes, Warming] | None = None
         self._sample_s = site.sample_epochs * site.interval_s
         series = len(site.clocks) + len(site.receivers)
@@ -55,11 +59,19 @@ class Learner:
         self.receivers = ReceiverFigures(EnsembleModel(site, graph.weights), self._octaves.spans_s)
         self._devices: dict[str, str] = {}
         self._untainted = [self._octaves.sums] * 2
-        self._epoch, self._samples, self._is_whole = epoch, 0, False
-        self.is_adopted = False
-        self._unseen_walk_fm = 0.0
+        self._samples, self._is_whole, self.is_adopted = 0, False, False
         self.figures: Figures | None = stated_figures(site, with_quick=True) if site.learns else None
         """None if the site does not learn."""
+
+    def take_site(self, graph: Graph) -> None:
+        """As across a restart. While the series are the same, the latest samples are kept too."""
+        before, stated, saved, site = self._site, self._stated, self.save(), graph.site
+        gathering = self._octaves, self._untainted, self._series, self._is_whole
+        self._begin(graph)
+        self.resume(saved, list(before.receivers))
+        if saved.series == [*site.clocks, *site.receivers] and before.learns == site.learns:
+            self._octaves, self._untainted, self._series, self._is_whole = gathering
+            self._is_whole &= np.array_equal(stated, self._stated)
 
     @property
     def learnt_s(self) -> float:
@@ -164,8 +176,9 @@ class Learner:
         )
 
     def figures_for_bound(self) -> Figures:
-        """Call once the learnt figures are in use. Those that take days to learn are put on the safe side."""
-        assert self.figures
+        """Learnt figures that take days to learn are put on the safe side."""
+        if not (self.figures and self.is_adopted):
+            return self.figures or stated_figures(self._site)
         clocks, receivers = dict(self.figures.clocks), dict(self.figures.receivers)
         for name, row in self._rows.items():
             clocks[name] = replace(clocks[name], random_walk_fm=self.clocks.safe_walk_fm(row))
@@ -223,10 +236,11 @@ class Learner:
             arrays=[np.asarray(array, "<f8").tobytes() for array in arrays],
         )
 
-    def resume(self, saved: SavedLearning) -> None:
-        """Clocks may have been added or taken away since. The receivers and the interval are the same."""
+    def resume(self, saved: SavedLearning, receivers: list[str]) -> None:
+        """It was saved with those receivers. Any clock or receiver may have come or gone since."""
         self._devices = {name: device for name, device in saved.devices.items() if name in self._rows}
-        self.rooms.last, self.rooms.epoch = dict(saved.rooms), saved.rooms_epoch
+        self.rooms.last = {name: room for name, room in saved.rooms.items() if name in self._rows}
+        self.rooms.epoch = saved.rooms_epoch
         self.rooms.below_c, self.rooms.above_c = saved.range_c
         names = [*self._site.clocks, *self._site.receivers]
         if not (self._site.learns and saved.samples):
@@ -235,9 +249,9 @@ class Learner:
         try:
             *theirs, unknowns, sigmas = (np.frombuffer(data, "<f8") for data in saved.arrays)
             theirs = [old.reshape(-1, *new.shape[1:]) for old, new in zip(theirs, ours, strict=True)]
-            if not all(np.isfinite(array).all() for array in theirs) or not np.all(unknowns * sigmas > 0):
+            if not all(np.isfinite(array).all() for array in theirs):
                 raise ValueError
-            self.receivers.unknowns[:], self.receivers.sigmas[:] = unknowns, sigmas
+            self.receivers.resume(unknowns, sigmas, receivers)
             for old, new in zip(theirs, ours, strict=True):
                 for row, name in enumerate(names[: len(new)]):
                     if name in saved.series[: len(old)]:

@@ -34,6 +34,15 @@ class Pacer:
         self._best_times: float | None = None
         self._is_clearly_best, self._resting_fits = False, 0
 
+    def take_site(self, graph: Graph, designed_gain: tuple[float, float]) -> None:
+        """Learnt weights stand while the clocks and their cap do. A new design is searched from at once."""
+        if designed_gain != self._designed_gain or not graph.site.learns:
+            self._resting_fits, self.times = 0, self.times if graph.site.learns else 1.0
+        before, self._graph, self._designed_gain = self._graph, graph, designed_gain
+        is_alike = graph.weights.keys() == self.weights.keys() and graph.site.sync == before.site.sync
+        if self.weights is before.weights or not (is_alike and graph.site.learns):
+            self.weights = graph.weights
+
     def reweigh(self, figures: Figures) -> None:
         """Only if the learnt noise makes other weights clearly better."""
         variances = {name: weighing_variance(noise) for name, noise in figures.clocks.items()}

@@ -29,7 +29,7 @@ class ReceiverFigures:
     """Owns the variances of each receiver's kinds of noise, and last that of the clocks' shared walk."""
 
     def __init__(self, stated: EnsembleModel, spans_s: Array) -> None:
-        site, self._spans_s = stated.site, spans_s
+        site, self._spans_s, self._names = stated.site, spans_s, list(stated.site.receivers)
         self._times_s: list[tuple[float, ...]] = []
         first, least, most, rare, as_stated, shapes, known = [], [], [], [], [], [], []
         for receiver, reading in zip(site.receivers.values(), np.diag(stated.r).tolist(), strict=True):
@@ -74,6 +74,15 @@ class ReceiverFigures:
         first, beyond = self.first[-1], self.unknowns[-1] - self.first[-1]
         share = noise_model.room_share(math.sqrt(self.unknowns[-1]), map(self.noise, range(len(self._known))))
         return math.sqrt(first + min(beyond, 0.0) + max(beyond, 0.0) * (tuning.ROOM_BURSTS * share) ** 2)
+
+    def resume(self, unknowns: Array, sigmas: Array, names: list[str]) -> None:
+        """From the figures of those receivers, which may be others. Raises ValueError if damaged."""
+        if not (len(unknowns) == len(sigmas) == len(names) * _KINDS + 1 and np.all(unknowns * sigmas > 0)):
+            raise ValueError("the receivers' figures are damaged")
+        for ours, theirs in ((self.unknowns, unknowns), (self.sigmas, sigmas)):
+            ours[-1], by_name = theirs[-1], dict(zip(names, theirs[:-1].reshape(-1, _KINDS), strict=True))
+            for name, row in zip(self._names, ours[:-1].reshape(-1, _KINDS), strict=True):
+                row[:] = by_name.get(name, row)
 
     def noise(self, index: int) -> ReceiverNoise:
         jitter_s, *sizes_s = np.sqrt(self.unknowns[index * _KINDS : (index + 1) * _KINDS]).tolist()

@@ -18,7 +18,7 @@ class Alarms:
 
     def __init__(self, gnss: Gnss, guide: Guide, journal: Journal) -> None:
         self._gnss, self._guide, self._journal = gnss, guide, journal
-        self._bound, self._bank, self._site = guide.bound, guide.bound.bank, guide.bound.bank.model.site
+        self._bound, self._bank = guide.bound, guide.bound.bank
         self._calm_epoch = journal.epoch
         """When there was last no such doubt."""
         self._has_asked = False
@@ -34,6 +34,11 @@ class Alarms:
             self._calm_epoch, self._has_asked = epoch, self._has_asked and is_standoff
         if not doubt or epoch - self._calm_epoch >= tuning.DISAGREEMENT_ALARM_EPOCHS:
             self._journal.report("doubt", doubt)
+
+    def clear(self) -> None:
+        """The last receiver has left the site."""
+        for key in ("doubt", "standoff", "ask"):
+            self._journal.clear(key)
 
     def _review_receivers(self) -> None:
         journal, gnss = self._journal, self._gnss
@@ -61,7 +66,7 @@ class Alarms:
 
     def _review_standoff(self) -> None:
         """A real receiver's excursion ends by itself, so a drift gets time to. A step seldom does."""
-        gnss, site, standoff, ask = self._gnss, self._site, None, None
+        gnss, site, standoff, ask = self._gnss, self._bank.model.site, None, None
         if gnss.standoff_epoch is not None:
             names = ", ".join(s.name for s in gnss.sources if s.state is RECEIVER_EXCLUDED)
             doubt = "; one clock cannot tell which is wrong" if len(site.clocks) == 1 else ""

@@ -53,16 +53,37 @@ class Gnss:
 
     def __init__(self, graph: Graph, roster: Roster, bound: Bound | None, figures: Figures | None) -> None:
         """`bound` is None if the site has no receiver, and `figures` if it does not learn."""
-        self._site = site = graph.site
-        self._roster, self.guide = roster, Guide(roster, bound) if bound else None
-        self.remodel(graph.weights, figures)
-        self.sources = [Source(name, site) for name in site.receivers]
-        self.readings = Readings(site)
+        self._roster, self.readings = roster, Readings(graph.site)
+        self.guide: Guide | None = None
+        self.sources: list[Source] = []
         self.estimator: Estimator | None = None
         """None while the time of the ensemble's clocks is not known."""
         self.standoff_epoch: int | None = None
         self.is_resumed = False
         """The time is known from the saved state, so the first filter sets nothing afresh."""
+        self.take_site(graph, bound, figures)
+
+    def take_site(self, graph: Graph, bound: Bound | None, figures: Figures | None) -> None:
+        self._site = site = graph.site
+        self.remodel(self._roster.weights or graph.weights, figures)
+        before = {source.name: source for source in self.sources}
+        self.sources = [before.get(name) or Source(name, site) for name in site.receivers]
+        self.readings.take_site(site)
+        self.guide = (self.guide or Guide(self._roster, bound)) if bound else None
+        if not bound:
+            self.start_over()
+
+    def restart(self) -> None:
+        """Sets the filter from the bank between two epochs, as a new site has changed that."""
+        assert self.guide
+        guide, shares = self.guide, self.guide.choose(self._roster.applied.epoch)
+        self._review_doubts(guide)
+        if self.estimator and shares:
+            guide.check(None, self.model, shares, [not s.is_doubted for s in self.sources], is_regrouped=True)
+            self.estimator = guide.new_filter(self.model, shares)
+            self.estimator.predict()
+        elif self.estimator:
+            self.start_over()
 
     def remodel(self, weights: Mapping[str, float], figures: Figures | None) -> None:
         self.model = EnsembleModel(self._site, weights, figures, warms=self._site.learns)

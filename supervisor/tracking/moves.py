@@ -14,10 +14,15 @@ class Moves:
     """Owns the doubt in how far real clocks have followed the corrections."""
 
     def __init__(self, site: Site) -> None:
-        self._interval_s = site.interval_s
+        self._interval_s, self._lag_s = site.interval_s, 0.0
+        self._lag: LagDoubt | None = None
+        self.take_site(site)
+
+    def take_site(self, site: Site) -> None:
         lags_s = [clock.response_s for clock in site.clocks.values() if clock.model]
         self._is_real = bool(lags_s)
-        self._lag = LagDoubt(max(lags_s), site.interval_s) if any(lags_s) else None
+        if (lag_s := max(lags_s, default=0.0)) != self._lag_s:
+            self._lag_s, self._lag = lag_s, LagDoubt(lag_s, site.interval_s) if lag_s else None
 
     def known(
         self,

@@ -22,11 +22,8 @@ class Planner:
     """Owns the ensemble's mode, and the plan that is broadcast."""
 
     def __init__(self, graph: Graph, design: Design, gnss: Gnss, method: Method, journal: Journal) -> None:
-        self._site = site = graph.site
-        self._graph, self._gnss, self._method, self._journal = graph, gnss, method, journal
-        self._designed_gain, self._period = design.tracking_gain, site.period_epochs
-        self._lost_s = tuning.LOST_ERROR_S + tuning.LOST_SIGMAS * design.usual_error_s(site)
-        self.quicken(Pace())
+        self._gnss, self._journal = gnss, journal
+        self._read_site(graph, design, method)
         self.machine = Machine(
             ENSEMBLE_TRANSITIONS, EnsembleMode.WARMING_UP, "waiting for the clocks", journal
         )
@@ -44,6 +41,22 @@ class Planner:
         self._owed_s = 0.0
         """What the agents' flows have done to the mean since the last plan."""
         self._voters: Sequence[Estimate] = ()
+
+    def _read_site(self, graph: Graph, design: Design, method: Method) -> None:
+        self._site = site = graph.site
+        self._graph, self._method = graph, method
+        self._designed_gain, self._period = design.tracking_gain, site.period_epochs
+        self._lost_s = tuning.LOST_ERROR_S + tuning.LOST_SIGMAS * design.usual_error_s(site)
+        self.quicken(Pace())
+
+    def take_site(self, graph: Graph, design: Design, method: Method) -> None:
+        """The plan in force stands until the next is due."""
+        if graph.site.steers_to_gnss != self._site.steers_to_gnss:
+            self.has_tracked, self.align_epoch = False, None
+            self._journal.clear("far")
+            self.machine.go(EnsembleMode.WARMING_UP, "the site file has changed what it steers by")
+        self._read_site(graph, design, method)
+        self._voters = ()
 
     def quicken(self, pace: Pace) -> None:
         """Up to deadbeat."""

@@ -5,19 +5,26 @@ from clockchoir.protocol.messages import STALE_EPOCHS, Estimate
 from clockchoir.site.tables import Site
 from supervisor.ensemble.roster import Roster
 
+_NEVER = -(2**53)
+
 
 class Readings:
     """Owns which of them have been used. Receivers are numbered in the site file's order."""
 
     def __init__(self, site: Site) -> None:
+        self._used_epochs: dict[tuple[str, str], int] = {}
+        self.take_site(site)
+
+    def take_site(self, site: Site) -> None:
         self._names, self._interval_s = list(site.receivers), site.interval_s
         self._clocks_beside = [[link.at for link in site.links if link.to == name] for name in site.receivers]
         self._known_offsets_s = [receiver.offset_s for receiver in site.receivers.values()]
-        self._used_epochs: dict[tuple[int, str], int] = {}
 
     def lately_read_by(self, clock: str, epoch: int) -> list[int]:
         recent = epoch - tuning.LOST_EPOCHS
-        return [index for (index, at), used in self._used_epochs.items() if at == clock and used >= recent]
+        return [
+            n for n, name in enumerate(self._names) if self._used_epochs.get((name, clock), _NEVER) >= recent
+        ]
 
     def gather(self, roster: Roster, frequency: float) -> dict[int, float]:
         """The ensemble mean minus each receiver that has a new reading, brought to the present epoch.
@@ -31,9 +38,9 @@ class Readings:
                 estimate = _latest(roster, clock)
                 if not estimate or name not in estimate.receivers:
                     continue
-                if self._used_epochs.get((index, clock), -(2**53)) >= estimate.epoch:
+                if self._used_epochs.get((name, clock), _NEVER) >= estimate.epoch:
                     continue
-                self._used_epochs[index, clock] = estimate.epoch
+                self._used_epochs[name, clock] = estimate.epoch
                 if clock in roster.offsets_s and _is_marked(roster, estimate):
                     total_s += self._ahead_s(roster, estimate, name, frequency) - roster.offsets_s[clock]
                     count += 1
