@@ -16,6 +16,7 @@ from node_agent.devices.link_inputs import LinkInputs
 from node_agent.rows import agent_row
 from node_agent.sensor_watch import SensorWatch
 from node_agent.steer_range import RangeWatch
+from node_agent.unused_readings import UnusedReadings
 
 
 class AgentService(Service[SavedNode]):
@@ -29,6 +30,7 @@ class AgentService(Service[SavedNode]):
         self._clock = ClockKeeper(site.clocks[name], self.timebase, self._core_for, self._inputs.phase_meter)
         self._range = RangeWatch(name, site.clocks[name])
         self._in_service = True
+        self._unused = UnusedReadings()
         self._waiting_state: SavedNode | None = None
         self._identity: str | None = None
         """Of the clock that the core is in charge of."""
@@ -71,6 +73,7 @@ class AgentService(Service[SavedNode]):
         self._clock.order(epoch, core.begin(epoch))
         await self.wait_until(epoch + 0.5)
         readings = self._inputs.take(epoch)
+        self._unused.add(self.timebase.date_s(epoch), readings)
         estimate, align = core.finish(epoch, readings)
         if align:
             self._clock.order_alignment(core)
@@ -124,6 +127,7 @@ class AgentService(Service[SavedNode]):
                 for name, (s, offset_s) in core.link_states().items()
             },
             compensation=self._compensation(health.get("temperature_c")),
+            unused_readings=self._unused.for_status(core),
         )
 
     def _compensation(self, temperature_c: float | None) -> CompensationStatus | None:

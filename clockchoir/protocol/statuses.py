@@ -56,6 +56,8 @@ class AgentStatus(Status):
     """By neighbour."""
     compensation: CompensationStatus | None = None
     """Null until the clock has reported a temperature."""
+    unused_readings: dict[Label, list[tuple[float, float]]] = {}
+    """For each clock whose link it reads: the latest (time_s, offset_s), while that link is `silent`."""
 
 
 class MemberStatus(Part):
