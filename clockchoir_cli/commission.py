@@ -21,8 +21,17 @@ from clockchoir_cli.options import add_site, number, positive
 from clockchoir_cli.tracing import add_trace, trace_if_asked
 from node_agent.commissioning.estimation import LONGEST_S
 from node_agent.commissioning.guard import AgentWatch, holding_locks
-from node_agent.commissioning.hosts import MAX_DEVICES_PER_HOST, Follower, Leader, hosts_of, operator_link
+from node_agent.commissioning.hosts import (
+    MAX_DEVICES_PER_HOST,
+    Follower,
+    Leader,
+    hosts_of,
+    listening_link,
+    operator_link,
+)
+from node_agent.commissioning.members import Members
 from node_agent.commissioning.messages import MAX_RECORD_S
+from node_agent.commissioning.newcomer import NewcomerStation
 from node_agent.commissioning.procedure import commission, report
 from node_agent.commissioning.station import Station
 
@@ -47,6 +56,7 @@ def _steer(text: str) -> tuple[str, float]:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_site(parser)
     add = parser.add_argument
+    add("--newcomer", metavar="NAME", help="prove only this clock and its links, while the others keep time")
     add("--change-stored-modes", action="store_true", help="let it write the modes that a clock here needs")
     add("--host", metavar="LABEL", help="which clocks.NAME.host this is; run the command on every host")
     add("--wait", type=positive, default=600.0, metavar="S", help="for the other hosts to start (600)")
@@ -61,12 +71,21 @@ def _say(text: str) -> None:
         print(text, flush=True)
 
 
+def _named_clock(site: Site, args: argparse.Namespace) -> tuple[str, str] | None:
+    """The option that names one clock, and that clock."""
+    if args.restore and args.newcomer not in (None, args.restore[0]):
+        raise UsageError(f"--restore names {args.restore[0]}, and --newcomer {args.newcomer}; name one clock")
+    option, name = ("--restore", args.restore[0]) if args.restore else ("--newcomer", args.newcomer)
+    if name is not None and name not in site.clocks:
+        advice = suggest(name, list(site.clocks))
+        raise UsageError(f"{option}: there is no clock {name!r} in {args.site}; {advice}")
+    return None if name is None else (option, name)
+
+
 def _own_host(site: Site, args: argparse.Namespace) -> str:
-    hosts = list(hosts_of(site))
+    hosts, named = list(hosts_of(site)), _named_clock(site, args)
     if args.restore:
         name, steer = args.restore
-        if name not in site.clocks:
-            raise UsageError(f"--restore: there is no clock {name!r}; {suggest(name, list(site.clocks))}")
         device = site.clocks[name].device
         if device and abs(steer) > device.steer_range:
             raise UsageError(
@@ -75,11 +94,13 @@ def _own_host(site: Site, args: argparse.Namespace) -> str:
     if args.host is None and len(hosts) == 1:
         return hosts[0]
     host = socket.gethostname() if args.host is None else str(args.host)
+    if named and (label := site.clocks[named[1]].host) != host:
+        raise UsageError(
+            f"{named[0]}: {named[1]} is not on host {host!r}; run this on its own, with --host {label!r}"
+        )
     if host not in hosts:
         labels = ", ".join(map(repr, hosts))
         raise UsageError(f"the site's hosts are {labels}; run this on each, and name it with --host")
-    if args.restore and site.clocks[args.restore[0]].host != host:
-        raise UsageError(f"--restore: {args.restore[0]} is not on host {host!r}; run this on its own host")
     return host
 
 
@@ -93,19 +114,24 @@ def _check_size(site: Site, path: Path) -> None:
 class _Session:
     """Whatever ends the work, the steers are restored before anything else is done."""
 
-    def __init__(self, site: Site, host: str, args: argparse.Namespace) -> None:
+    def __init__(self, site: Site, host: str, names: list[str], args: argparse.Namespace) -> None:
         self._site, self._host, self._args = site, host, args
-        self._is_alone = len(hosts_of(site)) == 1 or bool(args.restore)
-        self._station = Station(site, host, _say, args.change_stored_modes)
+        self._needs_broker = not args.restore and (len(hosts_of(site)) > 1 or bool(args.newcomer))
         self._signals: asyncio.Queue[signal.Signals] = asyncio.Queue()
         self._broker: BrokerLink | None = None
         try:
-            self._broker = operator_link(site)
+            self._broker = listening_link(site) if args.newcomer else operator_link(site)
         except ConfigError as error:
-            if not self._is_alone:
+            if self._needs_broker:
                 raise
             _say(f"The broker is not asked for running agents: {error}")
-        self._watch = AgentWatch(site, self._broker) if self._broker else None
+        self._watch = AgentWatch(site, self._broker, args.newcomer) if self._broker else None
+        self._station: Station
+        if args.newcomer and self._broker:
+            members = Members(site, args.newcomer, self._broker)
+            self._station = NewcomerStation(site, args.newcomer, members, _say, args.change_stored_modes)
+        else:
+            self._station = Station(site, names, _say, args.change_stored_modes)
 
     async def run(self) -> int:
         site, args, broker = self._site, self._args, self._broker
@@ -114,6 +140,8 @@ class _Session:
             asyncio.get_running_loop().add_signal_handler(stop, self._signals.put_nowait, stop)
         if args.restore:
             work = self._put_back(*args.restore)
+        elif isinstance(self._station, NewcomerStation):
+            work = self._prove_newcomer(self._station)
         elif broker and self._host != next(iter(hosts_of(site))):
             work = self._follow(Follower(site, self._host, self._station, broker, args.wait))
         else:
@@ -125,6 +153,11 @@ class _Session:
         await self._guarded(partial(self._station.clocks[name].put_back, steer))
         _say(f"Clock {name} is back at a steer of {steer:g}.")
         return 0
+
+    async def _prove_newcomer(self, station: NewcomerStation) -> int:
+        outcome = await self._guarded(partial(station.prove, self._args.lengthen))
+        _say(report(self._site, outcome, self._args.newcomer))
+        return outcome.exit_code
 
     async def _lead(self, leader: Leader) -> int:
         if leader.others:
@@ -172,7 +205,7 @@ class _Session:
 
     async def _after_listening(self, work: Callable[[], Awaitable[Result]]) -> Result:
         if self._watch and self._broker and not await self._watch.listen():
-            if not self._is_alone:
+            if self._needs_broker:
                 raise UnavailableError(self._broker.problem or f"{self._site.mqtt.url} does not answer")
             _say(f"No broker lets us in at {self._site.mqtt.url}; one host can do without.")
         return await work()
@@ -188,7 +221,10 @@ def run(args: argparse.Namespace) -> int:
     site = load_site(args.site, args.settings)
     require_devices(site, args.site)
     host = _own_host(site, args)
-    _check_size(site, args.site)
-    names = [name for name, clock in site.clocks.items() if clock.host == host]
-    with holding_locks(storage_folder(site, args.site), names), trace_if_asked(args):
-        return asyncio.run(_Session(site, host, args).run())
+    if args.newcomer:
+        names = [args.newcomer]
+    else:
+        _check_size(site, args.site)
+        names = [name for name, clock in site.clocks.items() if clock.host == host]
+    with holding_locks(storage_folder(site, args.site), names, args.newcomer), trace_if_asked(args):
+        return asyncio.run(_Session(site, host, names, args).run())

@@ -1,4 +1,4 @@
-"""Readings of a neighbour whose agent is away. `commission --newcomer` cannot open our counter to get them."""
+"""Readings of a neighbour whose agent is away. `commission --newcomer` cannot open our counter itself."""
 
 from collections import defaultdict, deque
 from collections.abc import Mapping

@@ -5,7 +5,7 @@ link is blamed only for what is left.
 """
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 
@@ -37,6 +37,8 @@ class Fault(StrEnum):
     NO_RESPONSE = "no response"
     NO_READINGS = "no readings"
     TOO_NOISY = "too noisy"
+    APART = "apart"
+    NOT_PROVED = "not proved"
 
 
 @dataclass(frozen=True)
@@ -58,9 +60,15 @@ def expected(link: Link, clock: str) -> int:
     return (clock == link.to) - (clock == link.at)
 
 
-def diagnose(site: Site, rows: Mapping[Link, Row], disobedient: Collection[str] = ()) -> list[Finding]:
+def link_key(site: Site, link: Link) -> str:
+    return f"links[{site.links.index(link)}]"
+
+
+def diagnose(
+    site: Site, stepped: Iterable[str], rows: Mapping[Link, Row], disobedient: Collection[str]
+) -> list[Finding]:
     """`rows` holds the links that gave readings. The `disobedient` clocks did not acknowledge their step."""
-    case = _Case(site, rows)
+    case = _Case(site, stepped, rows)
     return [*case.deaf_clocks(disobedient), *case.swapped_clocks(), *case.scaled_clocks(), *case.links()]
 
 
@@ -95,9 +103,9 @@ def _listed(names: Collection[str]) -> str:
 
 
 class _Case:
-    def __init__(self, site: Site, rows: Mapping[Link, Row]) -> None:
+    def __init__(self, site: Site, stepped: Iterable[str], rows: Mapping[Link, Row]) -> None:
         self._site = site
-        self._clocks = list(site.clocks)
+        self._clocks = list(stepped)
         """Those whose steps still tell something."""
         self._rows = {link: dict(row) for link, row in rows.items() if is_clear(row)}
         self._unclear = [link for link in rows if link not in self._rows]
@@ -211,21 +219,23 @@ class _Case:
 
     def _swapped_counters(self, twins: Mapping[Link, Link]) -> Finding:
         symptom = _listed([f"the port of {link.label} gives {twin.label}" for link, twin in twins.items()])
-        fix = "set " + _listed([f'{self._key(twin)}.port = "{link.port}"' for link, twin in twins.items()])
+        fix = "set " + _listed(
+            [f'{link_key(self._site, twin)}.port = "{link.port}"' for link, twin in twins.items()]
+        )
         if any(link.is_phase_meter or link.model != twin.model for link, twin in twins.items()):
             fix = "move the signal cables, or correct `at` and `to` of these links"
         subject = f"links {_listed([link.label for link in twins])}"
         return Finding(Fault.SWAPPED_PORTS, subject, symptom, fix, list(twins))
 
     def _astray(self, link: Link) -> Finding:
-        moves = _moves(self._rows[link])
+        moves, key = _moves(self._rows[link]), link_key(self._site, link)
         if moves:
             symptom = f"it follows {_listed(moves)}, but should measure {link.to} against {link.at}"
-            fix = f"check which signals reach its inputs, {self._key(link)}.port, and the clocks' ports"
+            fix = f"check which signals reach its inputs, {key}.port, and the clocks' ports"
             return link_finding(Fault.WRONG_CLOCKS, link, symptom, fix)
         fix = f"check that its inputs carry {link.at} and {link.to}, and not one signal twice"
         if link.lines or link.dmtd:
-            fix += f"; and {self._key(link)}.{'lines.column and scale' if link.lines else 'dmtd.carrier_hz'}"
+            fix += f"; and {key}.{'lines.column and scale' if link.lines else 'dmtd.carrier_hz'}"
         if unproven := [clock for clock in self._ends(link) if not self._column(clock)]:
             fix += f". If all is right, then {_listed(unproven)} may ignore steering"
         return link_finding(Fault.NO_RESPONSE, link, "no step moves it", fix)
@@ -246,11 +256,8 @@ class _Case:
             fix += f". Also {self._sign_fix(link)}"
         return link_finding(Fault.SCALE, link, f"it shows {gain.value:+.3g} times each step", fix)
 
-    def _key(self, link: Link) -> str:
-        return f"links[{self._site.links.index(link)}]"
-
     def _sign_fix(self, link: Link) -> str:
-        key = self._key(link)
+        key = link_key(self._site, link)
         if link.sign < 0 or link.is_phase_meter or (link.lines and link.lines.gives == "phase"):
             fix = f"set {key}.sign = {-link.sign}"
         else:
@@ -261,13 +268,15 @@ class _Case:
             if link.dmtd:
                 side = "above" if link.dmtd.offset_oscillator == "below" else "below"
                 fix = f'set {key}.dmtd.offset_oscillator = "{side}" if that is where it lies; if not, {fix}'
-        if all(len(self._links_of(clock)) == 1 for clock in self._ends(link)):
-            swap, backwards = "Swapped ports of the two clocks", "A clock that steers backwards"
-            fix += f". {swap if link.to in self._clocks else backwards} would look the same"
+        ends = list(self._ends(link))
+        if len(ends) == 1 and all(sign != expected(k, ends[0]) for k, sign in self._column(ends[0]).items()):
+            fix += ". A clock that steers backwards would look the same"
+        elif all(len(self._links_of(clock)) == 1 for clock in ends):
+            fix += ". Swapped ports of the two clocks would look the same"
         return fix
 
     def _scale_fix(self, link: Link, gain: float) -> str:
-        key, fixes = self._key(link), []
+        key, fixes = link_key(self._site, link), []
         if link.dmtd and not (link.lines and link.lines.gives == "phase"):
             fixes.append(f"dmtd.carrier_hz to about {link.dmtd.carrier_hz * gain:.2g}")
             fixes.append(f"dmtd.beat_hz to about {link.dmtd.beat_hz / gain:.2g}")

@@ -13,8 +13,8 @@ from functools import partial
 from typing import Any
 
 from clockchoir.broker.link import BrokerLink
-from clockchoir.errors import ClockchoirError, UnavailableError
-from clockchoir.site.mqtt import OPERATOR
+from clockchoir.errors import ClockchoirError, ConfigError, UnavailableError
+from clockchoir.site.mqtt import OPERATOR, VIEWER
 from clockchoir.site.tables import Site
 from node_agent.commissioning.messages import MAX_TEXT, MAX_VERDICT, Answer, Order, Task
 from node_agent.commissioning.station import Station, all_of
@@ -32,6 +32,14 @@ def hosts_of(site: Site) -> dict[str, str]:
     for name, clock in site.clocks.items():
         hosts.setdefault(clock.host, name)
     return hosts
+
+
+def listening_link(site: Site) -> BrokerLink:
+    """For a newcomer's proof, which publishes nothing. So the broker need not know that clock yet."""
+    try:
+        return BrokerLink(site, VIEWER)
+    except ConfigError:
+        return BrokerLink(site, OPERATOR)
 
 
 def operator_link(site: Site) -> BrokerLink:

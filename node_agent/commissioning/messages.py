@@ -52,7 +52,7 @@ class Device(_Part):
     identity: Text = ""
     problem: Text = ""
     is_open: bool = True
-    """False for a clock whose port could not be opened."""
+    """False for a clock whose port could not be opened, and for a link that nothing reads."""
 
 
 class Trend(_Part):

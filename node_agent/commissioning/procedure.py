@@ -38,22 +38,33 @@ class Outcome:
         return EXIT_FINDINGS if self.findings else 0
 
 
-async def commission(site: Site, ask: Ask, say: Say, lengthen: float = 1.0) -> Outcome:
+def _under_test(site: Site, newcomer: str | None) -> tuple[list[str], list[Link]]:
+    if newcomer is None:
+        return list(site.clocks), site.links
+    return [newcomer], [link for link in site.links if expected(link, newcomer)]
+
+
+async def commission(
+    site: Site, ask: Ask, say: Say, lengthen: float = 1.0, newcomer: str | None = None
+) -> Outcome:
+    """Of the whole site, or else of that one clock and its links."""
+    clocks, links = _under_test(site, newcomer)
     devices = [device for answer in await ask(Task.IDENTIFY) for device in answer.devices]
     if not any(device.problem for device in devices):
-        say("The clocks answer. Setting up the devices, and waiting for readings.")
+        answers = f"Clock {newcomer} answers" if newcomer else "The clocks answer"
+        say(f"{answers}. Setting up the devices, and waiting for readings.")
         devices = [device for answer in await ask(Task.PREPARE) for device in answer.devices]
     for device in devices:
         say(f"  {device.kind + ' ' + device.name:<16} {device.identity or 'unknown'}")
     findings = [_device_finding(site, device) for device in devices if device.problem]
-    if any(finding.fault is Fault.DEVICE for finding in findings) or len(findings) == len(site.links):
+    if any(finding.fault is Fault.DEVICE for finding in findings) or len(findings) == len(links):
         unknown = [device.name for device in devices if device.is_open and not device.identity]
         hint = [f"Note: the ports of {', '.join(unknown)} may be swapped."] if len(unknown) > 1 else []
         return Outcome(findings, notes=[*hint, "No clock was stepped."])
 
     survey = await _record(site, ask, SHORTEST_S)
     rows: dict[Link, Row] = {link: {} for link in survey}
-    plans = {name: plan(site, name, list(survey.values())) for name in site.clocks} if survey else {}
+    plans = {name: plan(site, name, list(survey.values())) for name in clocks} if survey else {}
     plans = {name: each._replace(record_s=each.record_s * lengthen) for name, each in plans.items()}
     say(f"The steps will take about {sum(each.duration_s for each in plans.values()) / 60:.1f} minutes.")
     disobedient, lags = [], {}
@@ -70,12 +81,20 @@ async def commission(site: Site, ask: Ask, say: Say, lengthen: float = 1.0) -> O
     explained = [link for finding in findings for link in finding.links]
     findings += [
         link_finding(Fault.NO_READINGS, k, "its readings stopped", "check its cables and power")
-        for k in site.links
+        for k in links
         if k not in rows and k not in explained
     ]
-    jams = {k: await _try_meter(ask, say, k) for k in rows if may_jam(site, k) and k.at not in disobedient}
-    findings += [*diagnose(site, rows, disobedient), *lag_findings(site, lags), *jam_findings(site, jams)]
-    return Outcome(findings, rows, [*_far_apart(site, survey), *meter_notes(site, survey, jams)], lags)
+    # Beside a newcomer, a member's meter is its agent's, and the trial could move that member's pulse.
+    obedient = set(clocks) - set(disobedient)
+    jams = {k: await _try_meter(ask, say, k) for k in rows if may_jam(site, k) and k.at in obedient}
+    findings += [
+        *diagnose(site, clocks, rows, disobedient),
+        *lag_findings(site, lags),
+        *jam_findings(site, jams),
+    ]
+    return Outcome(
+        findings, rows, [*_far_apart(site, clocks, survey), *meter_notes(site, survey, jams)], lags
+    )
 
 
 async def _record(site: Site, ask: Ask, duration_s: float) -> dict[Link, Trend]:
@@ -119,14 +138,14 @@ def _device_finding(site: Site, device: Device) -> Finding:
     if device.kind == "clock":
         return Finding(Fault.DEVICE, subject, symptom, fix)
     links = [link for link in site.links if link.label == device.name]
-    return Finding(Fault.NO_READINGS, subject, symptom, fix, links)
+    return Finding(Fault.NO_READINGS if device.is_open else Fault.NOT_PROVED, subject, symptom, fix, links)
 
 
-def _far_apart(site: Site, survey: Mapping[Link, Trend]) -> list[str]:
+def _far_apart(site: Site, clocks: Sequence[str], survey: Mapping[Link, Trend]) -> list[str]:
     labels = []
     for link, trend in survey.items():
         known_s = site.receivers[link.to].offset_s if link.to in site.receivers else 0.0
-        aligns = all(site.clocks[end].align_pps for end in (link.at, link.to) if end in site.clocks)
+        aligns = all(site.clocks[end].align_pps for end in (link.at, link.to) if end in clocks)
         if not aligns and abs(trend.offset_s - known_s) > site.sync.max_slew_offset_s:
             labels.append(link.label)
     note = (
@@ -136,24 +155,26 @@ def _far_apart(site: Site, survey: Mapping[Link, Trend]) -> list[str]:
     return [note] if labels else []
 
 
-def report(site: Site, outcome: Outcome) -> str:
+def report(site: Site, outcome: Outcome, newcomer: str | None = None) -> str:
     lines = ["Each link's response to each clock (`at` should give -1, `to` +1, and no other any):"]
-    for link in site.links:
+    for link in _under_test(site, newcomer)[1]:
         faults = [finding.fault.value for finding in outcome.findings if link in finding.links]
         responses = [
             f"{clock} {each.value:+.2f} ±{each.sigma:.2f}"
             for clock, each in outcome.rows.get(link, {}).items()
             if expected(link, clock) or abs(each.value) > _WORTH_SHOWING
         ]
-        lines.append(f"  {link.label:<12} {', '.join(faults) or 'ok':<17} {'   '.join(responses)}".rstrip())
+        state = ", ".join(faults) or ("ok" if link in outcome.rows else "not tried")
+        lines.append(f"  {link.label:<12} {state:<17} {'   '.join(responses)}".rstrip())
     lines = [*lines, *lag_lines(site, outcome.lags)] if outcome.rows else []
     for finding in outcome.findings:
         lines.append(f"{finding.subject[0].upper()}{finding.subject[1:]}: {finding.symptom}.")
         lines += [f"  Fix: {finding.fix}."] if finding.fix else []
+    clocks, agents = (f"Clock {newcomer}", "its agent") if newcomer else ("Every clock", "the agents")
     if count := len(outcome.findings):
         verdict = (
-            f"Failed, with {count} finding{'s' * (count > 1)}. Do not start the agents; fix and run again."
+            f"Failed, with {count} finding{'s' * (count > 1)}. Do not start {agents}; fix and run again."
         )
     else:
-        verdict = "Passed. Every clock is at the steer that it had, and the agents may be started."
+        verdict = f"Passed. {clocks} is at the steer that it had, and {agents} may be started."
     return "\n".join([*lines, *outcome.notes, verdict])

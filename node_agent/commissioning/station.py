@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections.abc import Awaitable, Iterable
+from collections.abc import Awaitable, Collection, Iterable
 
 from clockchoir.errors import DeviceError, DeviceSetupError
 from clockchoir.runtime.timebase import Timebase
@@ -15,7 +15,7 @@ from node_agent.commissioning.stepped_clock import Say, SteppedClock
 from node_agent.devices.link_inputs import LinkInputs
 from node_agent.devices.phase_meter import EARLY_LOOK_S, PhaseMeter
 
-_FIRST_READINGS_S = 45.0
+FIRST_READINGS_S = 45.0
 """A TICC takes 15 s to boot."""
 _REAL_GRACE_S = 2.0
 """Opening a port is no quicker in a fast rig."""
@@ -36,10 +36,10 @@ async def all_of(jobs: Iterable[Awaitable[object]]) -> None:
 
 
 class Station:
-    def __init__(self, site: Site, host: str, say: Say, change_stored_modes: bool = False) -> None:
+    def __init__(self, site: Site, names: Collection[str], say: Say, change_stored_modes: bool) -> None:
+        """It opens the clocks of those `names`, and the links that are read at them."""
         self._site, self._change_stored_modes = site, change_stored_modes
         self._timebase = timebase = Timebase(site)
-        names = [name for name, clock in site.clocks.items() if clock.host == host]
         self.clocks = {name: SteppedClock(site, name, timebase, say) for name in names}
         self._inputs = {name: LinkInputs(site, name, timebase) for name in names}
         self._meters = {
@@ -55,7 +55,7 @@ class Station:
     async def perform(self, order: Order) -> Answer:
         match order.task:
             case Task.IDENTIFY:
-                await all_of(self._noting(name, clock.identify()) for name, clock in self.clocks.items())
+                await self._identify()
                 return Answer(version=1, devices=self._clock_devices())
             case Task.PREPARE:
                 return Answer(version=1, devices=await self._prepare())
@@ -82,6 +82,9 @@ class Station:
         if failures := [str(outcome) for outcome in outcomes if outcome]:
             raise DeviceError("\n".join(failures))
 
+    async def _identify(self) -> None:
+        await all_of(self._noting(name, clock.identify()) for name, clock in self.clocks.items())
+
     async def _noting(self, name: str, job: Awaitable[None]) -> None:
         try:
             await job
@@ -92,7 +95,7 @@ class Station:
 
     def _clock_devices(self) -> list[Device]:
         return [
-            _device("clock", name, clock.identity, self._problems.get(name), clock.is_open)
+            device_report("clock", name, clock.identity, self._problems.get(name), clock.is_open)
             for name, clock in self.clocks.items()
         ]
 
@@ -112,7 +115,7 @@ class Station:
             return self._clock_devices()
 
         samples: Samples = {link: [] for link in self._links}
-        end_s = self._timebase.now_s() + _FIRST_READINGS_S + _REAL_GRACE_S * self._timebase.speed
+        end_s = self._timebase.now_s() + FIRST_READINGS_S + _REAL_GRACE_S * self._timebase.speed
         while self._timebase.now_s() < end_s and any(len(s) < FEWEST_READINGS for s in samples.values()):
             await self._collect(samples, -math.inf)
         self._live = [link for link in self._links if len(samples[link]) >= FEWEST_READINGS]
@@ -128,7 +131,7 @@ class Station:
         identity = counter.identity or link.model or ""
         if receiver and (status := self._site.receivers[link.to].status) and not problem:
             identity += f"; {receiver.problem or f'{status.model} reports a valid fix'}"
-        return _device("link", link.label, identity, problem)
+        return device_report("link", link.label, identity, problem)
 
     async def _record(self, duration_s: float) -> Samples:
         samples: Samples = {link: [] for link in self._live}
@@ -168,6 +171,6 @@ class Station:
                 task.result()
 
 
-def _device(kind: str, name: str, identity: str, problem: str | None, is_open: bool = True) -> Device:
+def device_report(kind: str, name: str, identity: str, problem: str | None, is_open: bool = True) -> Device:
     identity, problem = identity[:MAX_TEXT], (problem or "")[:MAX_TEXT]
     return Device(kind=kind, name=name, identity=identity, problem=problem, is_open=is_open)

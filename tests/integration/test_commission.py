@@ -26,6 +26,16 @@ class Command:
     def __init__(self, process):
         self.process, self.text = process, ""
 
+    @classmethod
+    async def start(cls, site_path, *options, **settings):
+        options += tuple(f"--set={key}={value}" for key, value in settings.items())
+        process = await asyncio.create_subprocess_exec(
+            *python_module("clockchoir_cli", "commission", site_path, *options),
+            stdout=asyncio.subprocess.PIPE,
+            stderr=asyncio.subprocess.STDOUT,
+        )
+        return cls(process)
+
     async def says(self, words):
         while words not in self.text:
             line = await self.process.stdout.readline()
@@ -40,7 +50,8 @@ class Command:
         return self.text
 
     def verdicts(self):
-        return dict(re.findall(r"(?m)^  (\w+-\w+) +([a-z]+(?: [a-z]{2,})?)", self.text))
+        table = self.text.partition("Where each cable")[0]
+        return dict(re.findall(r"(?m)^  (\w+-\w+) +([a-z]+(?: [a-z]{2,})?)", table))
 
 
 class Lab(Rig):
@@ -53,13 +64,7 @@ class Lab(Rig):
         self.commands = []
 
     async def commission(self, *options, **settings):
-        options += tuple(f"--set={key}={value}" for key, value in settings.items())
-        process = await asyncio.create_subprocess_exec(
-            *python_module("clockchoir_cli", "commission", self.site_path, *options),
-            stdout=asyncio.subprocess.PIPE,
-            stderr=asyncio.subprocess.STDOUT,
-        )
-        self.commands.append(Command(process))
+        self.commands.append(await Command.start(self.site_path, *options, **settings))
         return self.commands[-1]
 
     def steer(self, name):
@@ -251,7 +256,9 @@ async def test_it_leaves_a_steering_site_alone(lab, mosquitto):
         (state := rig.folder / "rig-state").mkdir()
         with (state / "b.lock").open("w") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
-            assert "agent b, or another" in await (await rig.commission()).ends(69)
+            text = await (await rig.commission()).ends(69)
+            assert "agent b, or another" in text
+            assert "add --newcomer NAME" in text
 
         _, port = await open_clock("sa45s", rig.lines["b"].address)
         assert "another program has it open" in await (await rig.commission()).ends(69)
@@ -267,4 +274,5 @@ async def test_it_leaves_a_steering_site_alone(lab, mosquitto):
                 await publish(client, Topics("bench").agent_status("b"), status, retain=False, qos=1)
                 await asyncio.sleep(0.1)
         assert "agent b is running" in await command.ends(69)
+        assert "add --newcomer NAME" in command.text
         assert rig.steer("a") == 0
