@@ -9,6 +9,7 @@ import re
 import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from clockchoir.model import DAY_S
 from clockchoir.site.tables import Site
@@ -22,26 +23,33 @@ Row = Mapping[str, float | int | str | None]
 """The first key is `time_s`, seconds since 1970. None is an empty cell."""
 
 
+class _Section(NamedTuple):
+    """What the rows under one heading have in common."""
+
+    day: int
+    columns: tuple[str, ...]
+
+
 class Recorder:
     """Owns one service's daily files: their headings, and how many are kept."""
 
     def __init__(self, folder: Path, site: Site, name: str) -> None:
         self._folder, self._site, self._name = folder, site, name
-        self._open_day: int | None = None
+        self._open_section: _Section | None = None
         self._latest_s = 0.0
 
     def write(self, rows: Sequence[Row]) -> None:
         """Blocks, and raises `OSError`."""
         for run in _forward_runs(rows):
-            for day, group in itertools.groupby(run, lambda row: int(_time_s(row) // DAY_S)):
-                days_rows = list(group)
-                is_new = day != self._open_day or _time_s(days_rows[0]) < self._latest_s
-                self._open_day = None
+            for section, group in itertools.groupby(run, _section_of):
+                day, days_rows = section.day, list(group)
+                is_new = section != self._open_section or _time_s(days_rows[0]) < self._latest_s
+                self._open_section = None
                 self._folder.mkdir(parents=True, exist_ok=True)
                 try:
                     self._require_room()
                     self._append(day, days_rows, is_new)
-                    self._open_day, self._latest_s = day, _time_s(days_rows[-1])
+                    self._open_section, self._latest_s = section, _time_s(days_rows[-1])
                 finally:
                     # Also without room, as it may make some.
                     if is_new:
@@ -67,7 +75,7 @@ class Recorder:
         with path.open("a", newline="") as file:
             writer = csv.writer(file, lineterminator="\n")
             if is_new or not file.tell():
-                # Again after each restart, as the columns follow the site file.
+                # The columns follow the site file, so they may differ after a restart or a reload.
                 site = self._site
                 about = f"site={site.name} service={self._name} interval_s={site.interval_s:g}"
                 file.write(f"# clockchoir-recording version={FORMAT_VERSION} {about}\n")
@@ -90,6 +98,10 @@ def _date(day: int) -> str:
 
 def _time_s(row: Row) -> float:
     return float(row["time_s"] or 0)
+
+
+def _section_of(row: Row) -> _Section:
+    return _Section(int(_time_s(row) // DAY_S), tuple(row))
 
 
 def _forward_runs(rows: Sequence[Row]) -> list[Sequence[Row]]:

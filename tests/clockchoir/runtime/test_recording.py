@@ -143,3 +143,10 @@ def test_a_day_that_an_earlier_release_began_goes_on_with_a_temperature(tmp_path
     assert names(tmp_path) == [path.name] and path.read_text().startswith(text)
     np.testing.assert_allclose(read_record(path, column="steered_s").values, [*before_s, 1e-9, 2e-9, 3e-9])
     assert read_record(path, column="temperature_c").values[-3:].tolist() == [23.5, 24.5, 25.5]
+
+
+def test_rows_with_other_columns_get_a_heading_of_their_own(tmp_path):
+    wider = [{"time_s": row["time_s"], "new_s": 1e-9} | row for row in rows(MARCH_1 + 2, MARCH_1 + 3)]
+    recorder(tmp_path).write(rows(MARCH_1, MARCH_1 + 1) + wider)
+    lines = (tmp_path / "a.2026-03-01.csv").read_text().splitlines()
+    assert lines[4:7] == [lines[0], "time_s,new_s,mode,x_s", "1772323202.0,1e-09,tracking,2.75e-07"]
