@@ -1,19 +1,30 @@
 """What an agent records of each epoch."""
 
+import re
 from collections.abc import Mapping
 
-from clockchoir.runtime.recording import Row
+from clockchoir.runtime.recording import DEVICE, Row
 from node_agent.control.core import NodeCore
 from node_agent.control.links import Reading
 
 
+def _model_and_serial(identity: str) -> str:
+    """As one word. With new firmware it is still the same clock."""
+    return re.sub(r"[^A-Za-z0-9.+-]", "_", identity.partition(", firmware")[0])
+
+
 def agent_row(
-    core: NodeCore, epoch: int, readings: Mapping[str, Reading], steer_delay_s: float | None
+    core: NodeCore,
+    epoch: int,
+    readings: Mapping[str, Reading],
+    steer_delay_s: float | None,
+    identity: str | None,
 ) -> Row:
-    """Call after `finish`."""
+    """Call after `finish`. `identity` is that of the core's clock, once it has answered."""
     row: dict[str, float | int | str | None] = {
         "time_s": epoch * core.site.interval_s,
         "epoch": epoch,
+        DEVICE: identity and _model_and_serial(identity),
         "mode": core.membership.mode.value,
         "era": core.era,
         "steer": core.steering.steer,

@@ -79,7 +79,9 @@ class AgentService(Service[SavedNode]):
             self._clock.order_alignment(core)
         if has_clock:
             self.publish(self.topics.estimate(self.name), estimate)
-        self.record(lambda: agent_row(core, epoch, readings, self._clock.steer_delay_s))
+        # If another clock was plugged in during this epoch, the row would be partly of each.
+        if core is self._core:
+            self.record(lambda: agent_row(core, epoch, readings, self._clock.steer_delay_s, self._identity))
 
         failure, state = self._clock.failure, self._clock.state
         self.journal.report("clock", f"clock {self.name}: {failure}" if failure else None)

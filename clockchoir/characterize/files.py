@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from clockchoir.errors import DataError
 from clockchoir.model import Array
 from clockchoir.records.formats.recording import RECORDING_MARK, Section, sections
 from clockchoir.records.series import MAX_BYTES, line_error, quoted
-from clockchoir.runtime.recording import FORMAT_VERSION
+from clockchoir.runtime.recording import DEVICE, FORMAT_VERSION
 from clockchoir.site.tables import Site
 from clockchoir.text import read_blocks
 
@@ -23,28 +24,38 @@ Columns = dict[str, Array]
 
 _OWN_COLUMNS = ["epoch", "era", "steered_s", "locked", "miswired"]
 TEMPERATURE = "temperature_c"
+DEVICE_INDEX = "device_index"
+"""Not a column of the files: which of `Recorded.devices` a row's heading names, or NaN."""
 _NEVER_EMPTY = slice(0, len(_OWN_COLUMNS))
 _MOST_LISTED = 3
 _MOST_TITLE_LINES = 1000  # above the mark; a long file of another kind is not read to its end
+
+
+class Recorded(NamedTuple):
+    agents: dict[str, Columns]
+    devices: list[str]
+    """The physical clocks, by model and serial number."""
 
 
 class _ForeignError(DataError):
     """Not a recording of this site as it now is. Such a file may lie in a folder, but not be named."""
 
 
-def read_agents(site: Site, paths: Sequence[Path], notes: list[str]) -> dict[str, Columns]:
+def read_agents(site: Site, paths: Sequence[Path], notes: list[str]) -> Recorded:
     files = _find(paths)
     if sum(path.stat().st_size for path in files) > MAX_TOTAL_BYTES:
         raise DataError(
             f"the files hold over {MAX_TOTAL_BYTES >> 30} GiB, which is the limit; name fewer days"
         )
     parts: dict[str, list[Array]] = {}
+    devices: dict[str, int] = {}
     foreign, cut, count = [], [], 0
     for path, was_named in files.items():
         reader = _Reader(site, path)
         try:
-            for name, rows in reader.read():
-                parts.setdefault(name, []).append(rows)
+            for name, device, rows in reader.read():
+                index = devices.setdefault(device, len(devices)) if device else np.nan
+                parts.setdefault(name, []).append(np.column_stack([rows, np.full(len(rows), index)]))
                 count += len(rows)
                 if count > MAX_ROWS:
                     raise DataError(
@@ -57,19 +68,20 @@ def read_agents(site: Site, paths: Sequence[Path], notes: list[str]) -> dict[str
         foreign += reader.passed_over
         cut += [f"{path}, line {number}" for number in reader.cut]
     if not count:
-        found = f" ({_listed(foreign)})" if foreign else ""
+        found = f" ({listed(foreign)})" if foreign else ""
         raise DataError(
-            f"{_listed(list(map(str, paths)))}: no agent of site {site.name} has recorded here{found}; "
+            f"{listed(list(map(str, paths)))}: no agent of site {site.name} has recorded here{found}; "
             "name the files or folders gathered from the agents' hosts"
         )
     if foreign:
-        notes.append(f"left out {_listed(foreign)}")
+        notes.append(f"left out {listed(foreign)}")
     if cut:
-        notes.append(f"left out rows that were cut short: {_listed(cut)}")
-    return {name: _in_order(site, name, parts.pop(name), notes) for name in list(parts)}
+        notes.append(f"left out rows that were cut short: {listed(cut)}")
+    agents = {name: _in_order(site, name, parts.pop(name), notes) for name in list(parts)}
+    return Recorded(agents, list(devices))
 
 
-def _listed(items: list[str]) -> str:
+def listed(items: list[str]) -> str:
     more = len(items) - _MOST_LISTED
     return "; ".join(items[:_MOST_LISTED]) + (f"; and {more} more" if more > 0 else "")
 
@@ -110,7 +122,7 @@ def _in_order(site: Site, name: str, parts: list[Array], notes: list[str]) -> Co
             )
         rows = np.delete(rows, again, axis=0)
         rows[np.isin(rows[:, 0], disputed), _OWN_COLUMNS.index("locked")] = 0
-    return dict(zip(_wanted(site, name), rows.T, strict=True))
+    return dict(zip([*_wanted(site, name), DEVICE_INDEX], rows.T, strict=True))
 
 
 class _Reader:
@@ -121,7 +133,8 @@ class _Reader:
         self.cut: list[int] = []
         self.passed_over: list[str] = []
 
-    def read(self) -> Iterator[tuple[str, Array]]:
+    def read(self) -> Iterator[tuple[str, str | None, Array]]:
+        """Each clock's name, the device that had it if the file tells, and rows."""
         blocks = read_blocks(self._path, max_bytes=MAX_BYTES, error=DataError)
         clock, mark_line, is_empty = None, 0, True
         for section in sections(self._path, blocks, self.cut):
@@ -131,18 +144,16 @@ class _Reader:
             if section.settings is not None and section.mark_line != mark_line:
                 clock, mark_line = self._clock(section.settings, section.mark_line), section.mark_line
             if clock and len(rows := self._rows(section, _wanted(self._site, clock))):
-                yield clock, rows
+                yield clock, (section.settings or {}).get(DEVICE), rows
         if not mark_line and not is_empty:
             raise _ForeignError(f"{self._path}: not a recording, which starts with {RECORDING_MARK!r}")
 
     def _clock(self, settings: dict[str, str], number: int) -> str | None:
         """Whose rows follow a mark; None if they are not wanted."""
         site, version = self._site, settings.get("version", "")
-        if version and version != str(FORMAT_VERSION):
-            problem = (
-                f"format version {version[:9]}, and this release reads {FORMAT_VERSION}; upgrade clockchoir"
-            )
-            raise line_error(self._path, number, problem)
+        if version and version not in map(str, range(1, FORMAT_VERSION + 1)):
+            problem = f"format version {version[:9]}, and this release reads 1 to {FORMAT_VERSION}"
+            raise line_error(self._path, number, f"{problem}; upgrade clockchoir")
         try:
             _, theirs, service = (settings[key] for key in ("version", "site", "service"))
             interval_s = float(settings["interval_s"])

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from clockchoir.characterize.files import TEMPERATURE, Columns, read_agents
+from clockchoir.characterize.replacements import keep_last_clock
 from clockchoir.errors import DataError
 from clockchoir.model import Array
 from clockchoir.records.series import Integers
@@ -39,7 +40,9 @@ class FreeLink:
 
 def read_free_links(site: Site, paths: Sequence[Path], notes: list[str]) -> list[FreeLink]:
     """`paths` are files or folders. Whatever is left out is added to `notes`."""
-    agents = read_agents(site, paths, notes)
+    agents, devices = read_agents(site, paths, notes)
+    for name, rows in agents.items():
+        notes += keep_last_clock(name, rows, devices, site.interval_s)
     if absent := [name for name in site.clocks if name not in agents]:
         listed = ", ".join(absent[:8]) + (f" and {len(absent) - 8} more" if len(absent) > 8 else "")
         notes.append(

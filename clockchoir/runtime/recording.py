@@ -14,7 +14,9 @@ from typing import NamedTuple
 from clockchoir.model import DAY_S
 from clockchoir.site.tables import Site
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+DEVICE = "device"
+"""The key in a row that says which physical clock it is of. It goes into the heading, and is no column."""
 _TAIL_BYTES = 65_536
 _SPARE_SHARE, _MOST_SPARE_BYTES = 0.05, 500_000_000
 """Left free, for the saved state and the rest of the host: at most the room for one more release."""
@@ -28,6 +30,7 @@ class _Section(NamedTuple):
 
     day: int
     columns: tuple[str, ...]
+    device: str
 
 
 class Recorder:
@@ -48,7 +51,7 @@ class Recorder:
                 self._folder.mkdir(parents=True, exist_ok=True)
                 try:
                     self._require_room()
-                    self._append(day, days_rows, is_new)
+                    self._append(section, days_rows, is_new)
                     self._open_section, self._latest_s = section, _time_s(days_rows[-1])
                 finally:
                     # Also without room, as it may make some.
@@ -64,8 +67,8 @@ class Recorder:
                 errno.ENOSPC, f"the disk's last {spare_bytes / 1e6:.3g} MB are left free ({remedy})"
             )
 
-    def _append(self, day: int, rows: list[Row], is_new: bool) -> None:
-        path = self._folder / f"{self._name}.{_date(day)}.csv"
+    def _append(self, section: _Section, rows: list[Row], is_new: bool) -> None:
+        path = self._folder / f"{self._name}.{_date(section.day)}.csv"
         if is_new and path.exists():
             _drop_cut_line(path)
             if _last_time_s(path) > _time_s(rows[0]):
@@ -78,9 +81,10 @@ class Recorder:
                 # The columns follow the site file, so they may differ after a restart or a reload.
                 site = self._site
                 about = f"site={site.name} service={self._name} interval_s={site.interval_s:g}"
+                about += f" {DEVICE}={section.device}" if section.device else ""
                 file.write(f"# clockchoir-recording version={FORMAT_VERSION} {about}\n")
-                writer.writerow(rows[0])
-            writer.writerows(row.values() for row in rows)
+                writer.writerow(section.columns)
+            writer.writerows([row[key] for key in section.columns] for row in rows)
 
     def _prune(self, day: int) -> None:
         """Counts the days that have files, so that a wrong host clock cannot wipe the record."""
@@ -101,7 +105,8 @@ def _time_s(row: Row) -> float:
 
 
 def _section_of(row: Row) -> _Section:
-    return _Section(int(_time_s(row) // DAY_S), tuple(row))
+    columns = tuple(key for key in row if key != DEVICE)
+    return _Section(int(_time_s(row) // DAY_S), columns, str(row.get(DEVICE) or ""))
 
 
 def _forward_runs(rows: Sequence[Row]) -> list[Sequence[Row]]:

@@ -38,7 +38,7 @@ def recording(engine: CoresEngine, folder: Path) -> Iterator[None]:
 
     hooks = engine.on_estimate, engine.on_broadcast
     engine.on_estimate = lambda core, _, readings: add(
-        core.name, agent_row(core, engine.epoch, readings, None)
+        core.name, agent_row(core, engine.epoch, readings, None, "simulated")
     )
     engine.on_broadcast = lambda core, broadcast: add("supervisor", supervisor_row(core, broadcast))
     try:

@@ -44,6 +44,13 @@ time_s,epoch,mode,era,steer,steered_s,steer_delay_s,locked,miswired,offset_a_s,l
 FREE = [([1, 2, 3, 5], [5, 5, 5, 3], [3]), ([1, 3], [280, 280], [])]
 
 
+UNNAMED = (
+    "4 epochs of a have no serial number, which earlier releases did not record, and are taken to be of one "
+    "clock. If a was replaced at a break in them, name only later files. "
+    "Breaks: 1, the last at 2026-03-01T00:00:05Z"
+)
+
+
 def read(folder, a=A, b=B, paths=None):
     for name, content in (("a", a), ("b", b)):
         if content is not None:
@@ -58,7 +65,7 @@ def read(folder, a=A, b=B, paths=None):
 
 
 def test_version_1_is_read(tmp_path):
-    assert read(tmp_path) == (FREE, "")
+    assert read(tmp_path) == (FREE, UNNAMED)
 
 
 @pytest.mark.parametrize(
@@ -77,7 +84,7 @@ def test_version_1_is_read(tmp_path):
     ids=["gzip", "utf-16", "semicolons", "tabs", "tabs and blanks", "quoted", "comments", "twice", "joined"],
 )
 def test_other_ways_of_saving_it_give_the_same(tmp_path, saved):
-    assert read(tmp_path, saved) == (FREE, "")
+    assert read(tmp_path, saved) == (FREE, UNNAMED)
 
 
 @given(length=st.integers(0, len(A)), zeros=st.sampled_from([0, 9]))
@@ -132,7 +139,7 @@ def test_a_foreign_file_is_passed_over_in_a_folder_and_refused_by_name(tmp_path,
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ("version=1", "version=2", "a.csv, line 1: format version 2.*upgrade"),
+        ("version=1", "version=3", "a.csv, line 1: format version 3.*upgrade"),
         ("interval_s=1", "interval_s=10", "--set interval_s=10"),
         ("steered_s", "phase", "line 2: .*steered_s"),
         ("2.8e-07", "oops", "line 4: 'oops' is not a number"),
@@ -163,6 +170,6 @@ def test_temperatures_are_read_while_locked_and_a_wild_one_is_no_damage(tmp_path
     mark, heading, *rows = B.replace("0.02,1,0,,silent", "0.02,0,0,,silent", 1).splitlines()
     cells = ["80", "40.5", "", "1e9", "41", "41"]
     lines = [mark, f"{heading},temperature_c", *map(",".join, zip(rows, cells, strict=True)), ""]
-    assert read(tmp_path, b="\n".join(lines)) == (FREE, "")
+    assert read(tmp_path, b="\n".join(lines)) == (FREE, UNNAMED)
     temperatures = read_free_links(SITE, [tmp_path], [])[0].temperatures
     assert {name: each.values_c.tolist() for name, each in temperatures.items()} == {"b": [40.5, 1e9, 41, 41]}

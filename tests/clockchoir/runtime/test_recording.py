@@ -30,11 +30,23 @@ def names(folder):
 
 def test_a_new_file_with_its_own_heading_starts_at_midnight_utc(tmp_path):
     recorder(tmp_path).write(rows(MARCH_1 - 1, MARCH_1, MARCH_1 + 1))
-    heading = "# clockchoir-recording version=1 site=lab service=a interval_s=1\ntime_s,mode,x_s\n"
+    heading = "# clockchoir-recording version=2 site=lab service=a interval_s=1\ntime_s,mode,x_s\n"
     assert (tmp_path / "a.2026-02-28.csv").read_text() == heading + "1772323199.0,tracking,2.75e-07\n"
     assert (tmp_path / "a.2026-03-01.csv").read_text() == (
         heading + "1772323200.0,tracking,2.75e-07\n1772323201.0,tracking,2.75e-07\n"
     )
+
+
+def test_each_device_gets_a_heading_that_names_it(tmp_path):
+    devices = [None, "X1", "X1", "X2"]
+    recorder(tmp_path).write([{"time_s": n, "device": each, "x_s": 0} for n, each in enumerate(devices)])
+    mark = "# clockchoir-recording version=2 site=lab service=a interval_s=1"
+    assert (tmp_path / "a.1970-01-01.csv").read_text().split("time_s,x_s\n") == [
+        f"{mark}\n",
+        f"0,0\n{mark} device=X1\n",
+        f"1,0\n2,0\n{mark} device=X2\n",
+        "3,0\n",
+    ]
 
 
 def test_it_keeps_today_and_keep_days_more_and_only_deletes_its_own(tmp_path):
