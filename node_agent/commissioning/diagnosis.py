@@ -38,7 +38,7 @@ class Fault(StrEnum):
     NO_READINGS = "no readings"
     TOO_NOISY = "too noisy"
     APART = "apart"
-    NOT_PROVED = "not proved"
+    NOT_READ = "not read"
 
 
 @dataclass(frozen=True)

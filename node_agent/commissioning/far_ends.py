@@ -10,6 +10,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,10 +26,18 @@ Series = dict[int, float]
 Readings = Sequence[tuple[float, float]]
 """Of (time_s, offset_s)."""
 
-_SHIFTS_EPOCHS = (-1, 0, 1)  # Two counters may put a pulse in mid-second into different epochs.
+_SHIFTS_EPOCHS = range(-2, 3)  # Two counters, or two hosts, may put one pulse into different epochs.
 _FEWEST_MOVES = 20
 _CLIPPED_SHARE = 0.03  # At each end, so that an outlier or a jump weighs no more than a usual move.
 _NOISIEST = 10.0  # Times the site's figures. A receiver's pulse in place of a clock's gives some tens.
+
+
+class Judgement(NamedTuple):
+    findings: list[Finding]
+    untraced: list[Link]
+    """Neither proved nor blamed."""
+    lines: list[str]
+    """For the report."""
 
 
 def far_end(link: Link, newcomer: str) -> str:
@@ -100,27 +109,29 @@ class FarEnds:
         scores = [(name, _likeness(moves_s, marks[name], n)) for name in marks for n in _SHIFTS_EPOCHS]
         return max((score for score in scores if score[1] > sigmas), key=lambda s: s[1], default=None)
 
-    def judge(
-        self, links: Sequence[Link], marks: Mapping[str, Series], in_step: Collection[str]
-    ) -> tuple[list[Finding], list[str]]:
-        """The findings, and lines for the report. The `links` follow the newcomer as they should."""
-        findings, lines, sound = [], [], []
+    def judge(self, links: Sequence[Link], marks: Mapping[str, Series], in_step: Collection[str]) -> Judgement:
+        """The `links` follow the newcomer as they should. The members `in_step` keep one time."""
+        findings, untraced, lines, to_compare = [], [], [], []
         for link in links:
             named, source = far_end(link, self._newcomer), self.source(link, marks)
             if source and source[0] != named:
                 findings.append(self._wrong_source(link, source[0], links))
             elif named in self._site.receivers:
+                untraced.append(link)
                 lines.append(f"  {link.label:<12} not proved: no test shows which receiver a pulse is from")
             elif not source and (finding := self._too_noisy(link)):
                 findings.append(finding)
             else:
                 if named in in_step:
-                    sound.append(link)
-                unproved = f"not proved: it does not show the noise of {named}, nor of another member"
-                shown = f"{named}, known by its noise ({source[1]:.0f}σ)" if source else unproved
+                    to_compare.append(link)
+                if source:
+                    shown = f"{named}, known by its noise ({source[1]:.0f}σ)"
+                else:
+                    shown = f"not proved: it does not show the noise of {named}, nor of another member"
+                    untraced.append(link)
                 lines.append(f"  {link.label:<12} {shown}")
         limit_s = 2 * Graph(self._site).tolerances.agreement_s
-        for one, two in itertools.pairwise(sound):
+        for one, two in itertools.pairwise(to_compare):
             if (apart_s := self._apart_s(one, two)) is None:
                 continue
             ends = f"the far ends of {one.label} and {two.label} are {abs(apart_s) * 1e9:.1f} ns apart"
@@ -128,7 +139,8 @@ class FarEnds:
                 findings.append(self._open_loop(one, two, ends, apart_s))
             else:
                 lines.append(f"  In step, as members are: {ends}")
-        return findings, [f"Where each cable of {self._newcomer} comes from:", *lines] if lines else []
+        heading = [f"Where each cable of {self._newcomer} comes from:"] if lines else []
+        return Judgement(findings, untraced, heading + lines)
 
     def _wrong_source(self, link: Link, source: str, links: Sequence[Link]) -> Finding:
         named, key = far_end(link, self._newcomer), link_key(self._site, link)

@@ -46,8 +46,9 @@ class NewcomerStation(Station):
         links = [k for k in outcome.rows if not any(k in finding.links for finding in outcome.findings)]
         await self._listen_for_sources(links, lengthen)
         in_step = [other for other, status in members.running.items() if status.mode in _IN_STEP]
-        findings, lines = self._far_ends.judge(links, marks_of(members.free_links_s()), in_step)
+        findings, untraced, lines = self._far_ends.judge(links, marks_of(members.free_links_s()), in_step)
         outcome.findings += findings
+        outcome.untraced = untraced
         outcome.notes = [*lines, *outcome.notes] + [
             f"Note: agent {link.at} reads {link.label} by its own site file, which is not this one. "
             f"A change to {link_key(site, link)} counts only once that agent has taken it."
@@ -65,6 +66,7 @@ class NewcomerStation(Station):
         return [await self.perform(order)]
 
     async def _listen_for_sources(self, links: list[Link], lengthen: float) -> None:
+        """Records on until each link bears some member's mark, or shows no promise of one."""
         source, most = self._far_ends.source, math.ceil(_MOST_LISTENINGS * lengthen)
         for count in range(most):
             marks = marks_of(self._members.free_links_s())

@@ -32,6 +32,8 @@ class Outcome:
     rows: Mapping[Link, Row] = field(default_factory=dict)
     notes: Sequence[str] = ()
     lags: Mapping[str, SeenLag | None] = field(default_factory=dict)
+    untraced: Sequence[Link] = ()
+    """A newcomer's links that show no fault, but nor do they show where their cable comes from."""
 
     @property
     def exit_code(self) -> int:
@@ -138,7 +140,7 @@ def _device_finding(site: Site, device: Device) -> Finding:
     if device.kind == "clock":
         return Finding(Fault.DEVICE, subject, symptom, fix)
     links = [link for link in site.links if link.label == device.name]
-    return Finding(Fault.NO_READINGS if device.is_open else Fault.NOT_PROVED, subject, symptom, fix, links)
+    return Finding(Fault.NO_READINGS if device.is_open else Fault.NOT_READ, subject, symptom, fix, links)
 
 
 def _far_apart(site: Site, clocks: Sequence[str], survey: Mapping[Link, Trend]) -> list[str]:
@@ -174,6 +176,12 @@ def report(site: Site, outcome: Outcome, newcomer: str | None = None) -> str:
     if count := len(outcome.findings):
         verdict = (
             f"Failed, with {count} finding{'s' * (count > 1)}. Do not start {agents}; fix and run again."
+        )
+    elif outcome.untraced:
+        labels = ", ".join(link.label for link in outcome.untraced)
+        verdict = (
+            f"Passed, but the far end of {labels} is not proved. {clocks} is at the steer that it had. "
+            f"Trace the cabling by eye, and then start {agents}."
         )
     else:
         verdict = f"Passed. {clocks} is at the steer that it had, and {agents} may be started."

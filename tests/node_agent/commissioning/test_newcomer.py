@@ -1,6 +1,7 @@
 """A newcomer's whole proof against members of arithmetic, in virtual time."""
 
 import math
+import re
 from unittest.mock import Mock
 
 import numpy as np
@@ -149,16 +150,33 @@ async def test_good_cables_pass_and_their_members_are_known(monkeypatch, pairs, 
         (("da",), {"wiring": {"d-a": "db"}}, ["wrong clocks: link d-a"], "far end is b, and should be a"),
         (("ad",), {"wiring": {"a-d": "cd"}}, ["wrong clocks: link a-d"], "far end is c, and should be a"),
         (("da",), {"wiring": {"d-a": "dg"}}, ["too noisy: link d-a"], "not a receiver's"),
-        (("da",), {"wiring": {"d-a": "dx"}}, [], "not proved: it does not show the noise of a"),
+        (("da",), {"wiring": {"d-a": "dx"}}, [], "Passed, but the far end of d-a is not proved"),
         (("da", "dc"), {"wiring": {"d-c": "dx"}}, ["apart: links d-a and d-c"], "running members"),
-        (("da", "dc"), {"delays_s": {"d-c": -5e-8}}, ["apart: links d-a and d-c"], "links[4].delay_s = 5"),
-        (("da", "cd"), {"delays_s": {"c-d": 3.5e-8}}, ["apart: links d-a and c-d"], "links[4].delay_s = -3."),
     ],
 )
 async def test_each_fault_is_named(monkeypatch, pairs, truth, found, told):
     findings, text = await Ensemble(site_with_d(pairs), monkeypatch, **truth).prove()
     assert findings == found, text
-    assert told in text.replace("= 4.9", "= 5")
+    assert told in text
+
+
+@pytest.mark.parametrize(("pair", "error_s"), [("dc", -5e-8), ("cd", 3.5e-8)])
+async def test_a_wrong_delay_is_found_with_the_figure_to_set(monkeypatch, pair, error_s):
+    label = "-".join(pair)
+    truth = {"monkeypatch": monkeypatch, "delays_s": {label: error_s}}
+    findings, text = await Ensemble(site_with_d(("da", pair)), **truth).prove()
+    assert findings == [f"apart: links d-a and {label}"]
+    delay_s = float(re.search(r"links\[4\]\.delay_s = (\S+)", text)[1])
+    # delay_s is added to what the counter shows.
+    assert delay_s == pytest.approx(-error_s, abs=1e-9)
+
+
+async def test_a_host_that_is_two_seconds_off_still_knows_the_members(monkeypatch):
+    ensemble = Ensemble(site_with_d(), monkeypatch)
+    monkeypatch.setattr(Timebase, "epochs", lambda _: ensemble.epoch + 2.5)
+    found, text = await ensemble.prove()
+    assert not found
+    assert text.count("known by its noise") == 2
 
 
 BEFORE_D = {"links": dict.fromkeys("bc"), "unused_readings": {"b": []}}
@@ -183,7 +201,7 @@ async def test_a_members_counter_is_opened_only_if_its_agent_cannot_have_it(
     ensemble.status_changes["a"] = status
     found, text = await ensemble.prove()
     assert ensemble.opened == opened
-    assert found == ([] if opened or not status else ["not proved: link a-d"])
+    assert found == ([] if opened or not status else ["not read: link a-d"])
     assert told in "\n".join([*ensemble.said, text])
 
 
@@ -198,7 +216,8 @@ async def test_it_gives_no_verdict_once_the_members_steering_is_unknown(monkeypa
 async def test_clocks_too_quiet_to_tell_apart_are_neither_proved_nor_blamed(monkeypatch):
     found, text = await Ensemble(site_with_d(white_fm=2e-12), monkeypatch, {"d-a": "db"}).prove()
     assert not found
-    assert text.count("not proved") == 2
+    assert text.count("not proved: it does not show") == 2
+    assert "Passed, but the far end of d-a, d-c is not proved" in text
 
 
 async def test_a_port_that_leads_to_a_members_clock_is_never_stepped(monkeypatch):
