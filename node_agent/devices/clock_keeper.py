@@ -40,6 +40,7 @@ class ClockKeeper(PortKeeper[Clock]):
         """The last that the clock told of, and one that it was sent since but has not acknowledged."""
         self._order: tuple[int, float | None] = (0, None)
         self._to_align: NodeCore | None = None
+        self._has_restarted = False
         self._is_due, self._is_done = asyncio.Event(), asyncio.Event()
 
     def order(self, epoch: int, steer: float | None) -> None:
@@ -83,6 +84,11 @@ class ClockKeeper(PortKeeper[Clock]):
             while True:
                 await self._is_due.wait()
                 await self._serve(clock, self._core_for(identity))
+                # A swap between two polls looks like a restart. Reopening hands the new clock a new core.
+                if self._has_restarted:
+                    self._has_restarted = False
+                    if await clock.identify() != identity:
+                        return
         finally:
             self.state = None
 
@@ -118,6 +124,7 @@ class ClockKeeper(PortKeeper[Clock]):
         # A new driver cannot know of a restart, but a restart loses the steer.
         restarted = state.restarted or (reopened and not self._is_explained(state.steer, core.steering.step))
         self._possible_steers = [state.steer]
+        self._has_restarted |= state.restarted
         for note in state.notes:
             core.journal.note(note)
         core.clock_reports(

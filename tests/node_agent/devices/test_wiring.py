@@ -122,3 +122,36 @@ async def test_only_an_unexplained_steer_is_a_restart(monkeypatch, found, restar
     await clock.polled.get()
     task.cancel()
     assert any("power-cycled" in event.text for event in core.journal.take_events()) == restarted
+
+
+class SwappedClock(FlakyClock):
+    """Between its first two polls it restarts, and from then on has that identity."""
+
+    def __init__(self, identity):
+        super().__init__()
+        self.identities, self.polls = ("first", identity), 0
+
+    async def start(self):
+        return self.identities[self.polls > 0]
+
+    identify = start
+
+    async def poll(self):
+        self.polls += 1
+        self.polled.put_nowait(None)
+        return ClockState(locked=True, steer=0.0, restarted=self.polls == 2)
+
+
+@pytest.mark.parametrize("identity", ["first", "second"])
+async def test_a_swap_between_two_polls_is_told_from_a_restart(monkeypatch, identity):
+    site, clock = bench("a", beside=""), SwappedClock(identity)
+    monkeypatch.setattr(clock_keeper, "open_clock", clock.open)
+    monkeypatch.setattr(port_keeper, "REOPEN_S", 0)
+    core = NodeCore(Graph(site), "a", 0, 0)
+    keeper = clock_keeper.ClockKeeper(site.clocks["a"], Timebase(site), lambda _: core)
+    task = asyncio.create_task(keeper.run())
+    for epoch in range(3):
+        await clock.polled.get()
+        keeper.order(epoch, None)
+    task.cancel()
+    assert (keeper.identity, keeper.failure) == (identity, None)
