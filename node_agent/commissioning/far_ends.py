@@ -109,7 +109,9 @@ class FarEnds:
         scores = [(name, _likeness(moves_s, marks[name], n)) for name in marks for n in _SHIFTS_EPOCHS]
         return max((score for score in scores if score[1] > sigmas), key=lambda s: s[1], default=None)
 
-    def judge(self, links: Sequence[Link], marks: Mapping[str, Series], in_step: Collection[str]) -> Judgement:
+    def judge(
+        self, links: Sequence[Link], marks: Mapping[str, Series], in_step: Collection[str]
+    ) -> Judgement:
         """The `links` follow the newcomer as they should. The members `in_step` keep one time."""
         findings, untraced, lines, to_compare = [], [], [], []
         for link in links:

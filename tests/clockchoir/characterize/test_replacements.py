@@ -1,9 +1,12 @@
+import csv
+
 import numpy as np
 import pytest
 
 from clockchoir.characterize import characterize, read_free_links
 from clockchoir.runtime.recording import Recorder
-from clockchoir.site.loading import parse_site
+from clockchoir.site.loading import load_site, parse_site
+from tests.releases import FIXTURES, RELEASES
 
 SITE = parse_site(
     {
@@ -67,3 +70,14 @@ def test_a_quiet_clock_is_not_given_the_noise_of_the_one_that_it_replaced(tmp_pa
     links, _ = record(tmp_path, ["X", "Y"], epochs=1500, white_fms=[5e-10, 1e-10])
     found = [figures["white_fm"].value for figures in characterize(SITE, links).clocks.values()]
     assert found == pytest.approx([1e-10] * 3, rel=0.1, abs=0)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_an_earlier_releases_recording_is_used_whole(release):
+    path, notes = FIXTURES / release / "a.csv", []
+    rows = csv.DictReader(path.read_text().splitlines()[1:])
+    epochs = [int(row["epoch"]) for row in rows if row["reading_ga_s"] and row["locked"] == "1"]
+    (link,) = read_free_links(load_site(FIXTURES / "sites/bench.toml"), [path], notes)
+    # The last reading was made after its epoch began, so it needs the steering of a later row.
+    assert link.epochs.tolist() == epochs[:-1] != []
+    assert [note.partition(":")[0] for note in notes] == ["no recording of b, c"]
