@@ -2,9 +2,12 @@
 
 import signal
 import tomllib
+from dataclasses import replace
 
+import pytest
 import tomli_w
 
+from clockchoir.characterize import read_free_links
 from clockchoir.site.loading import parse_site
 from simulators.rig.processes import Child, python_module
 from tests.benches import site_document
@@ -32,6 +35,7 @@ def steer(show, name):
     return round(clock.steered_s(now_s + 2) - clock.steered_s(now_s + 1), 15)
 
 
+@pytest.mark.long
 async def test_a_new_clock_and_a_replaced_one_are_proved_while_the_others_keep_time(stage, mosquitto):
     document = site_document(beside="a")
     document["clocks"]["d"] = document["clocks"]["a"]
@@ -68,7 +72,8 @@ async def test_a_new_clock_and_a_replaced_one_are_proved_while_the_others_keep_t
         ]
 
         # Agent b holds the counter of b-c.
-        await show.services.pop("c").stop()
+        await (agent := show.services.pop("c")).stop()
+        rig.clocks["c"]._switches = replace(rig.clocks["c"]._switches, serial="2401CS00009")
         parked = steer(show, "c")
         command = await Command.start(before, "--newcomer", "c")
         text = await command.ends(0)
@@ -77,3 +82,11 @@ async def test_a_new_clock_and_a_replaced_one_are_proved_while_the_others_keep_t
         assert "a, known by its noise" in text
         assert (steer(show, "c"), rig.nonvolatile_writes) == (parked, 0)
         assert show.is_locked()
+
+        show.services["c"] = agent
+        agent.start()
+        await show.until(lambda: show.modes()["c"] == "following")
+
+    notes = []
+    read_free_links(rig.site, [rig.folder / "rig-state/recordings"], notes)
+    assert "c was replaced: its figures are of SA.45s_2401CS00009 alone" in "".join(notes)
