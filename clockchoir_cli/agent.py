@@ -2,12 +2,15 @@
 
 import argparse
 import asyncio
+from functools import partial
 
 from clockchoir.protocol.messages import ServiceOrder
 from clockchoir.runtime.service import set_up_logging
+from clockchoir.runtime.site_file import SiteFile
 from clockchoir.runtime.storage import storage_folder
+from clockchoir.site.changes import fixed_in_agent
 from clockchoir.site.document import refusal, suggest
-from clockchoir.site.loading import load_site, require_devices
+from clockchoir.site.loading import require_devices
 from clockchoir_cli.options import add_site
 from clockchoir_cli.tracing import add_trace, trace_if_asked
 from node_agent.service import AgentService
@@ -20,7 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    site = load_site(args.site, args.settings)
+    site_file = SiteFile(args.site, args.settings, partial(fixed_in_agent, clock=args.name))
+    site = site_file.first_site
     if args.name not in site.clocks:
         raise refusal(
             args.site, [f"there is no clock {args.name!r}; {suggest(args.name, list(site.clocks))}"]
@@ -30,5 +34,5 @@ def run(args: argparse.Namespace) -> int:
     agent = AgentService(site, args.name, storage_folder(site, args.site))
     agent.keep_order(agent.topics.service_order(args.name), ServiceOrder)
     with trace_if_asked(args):
-        asyncio.run(agent.run())
+        asyncio.run(agent.run(site_file))
     return 0

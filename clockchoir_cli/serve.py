@@ -3,13 +3,15 @@
 import argparse
 import asyncio
 import sys
+from functools import partial
 from pathlib import Path
 
 from clockchoir.errors import UsageError
 from clockchoir.protocol.messages import UNKNOWN_BOUND_S
 from clockchoir.runtime.service import set_up_logging
+from clockchoir.runtime.site_file import SiteFile
+from clockchoir.site.changes import fixed_in_server
 from clockchoir.site.document import suggest
-from clockchoir.site.loading import load_site
 from clockchoir_cli.options import add_site, number
 from time_server.host.leaps import SYSTEM_LIST
 from time_server.service import Options, TimeService, withdraw
@@ -58,12 +60,14 @@ def run(args: argparse.Namespace) -> int:
         raise UsageError(
             "--chrony needs a 64-bit system, as 32-bit builds of chronyd differ in their samples"
         )
-    site = load_site(args.site, args.settings)
+    fixed_in = partial(fixed_in_server, clock=args.name)
+    site_file = SiteFile(args.site, args.settings, fixed_in, needs_devices=False)
+    site = site_file.first_site
     if args.name not in site.clocks:
         raise UsageError(f"{args.site} has no clock {args.name!r}; {suggest(args.name, list(site.clocks))}")
     set_up_logging()
     options = Options(
         args.pps, args.chrony, args.ptp4l, args.leap_seconds, args.max_bound, args.cable_delay, args.margin
     )
-    asyncio.run(TimeService(site, args.name, options).run())
+    asyncio.run(TimeService(site_file, args.name, options).run())
     return 0

@@ -14,8 +14,9 @@ from rich.live import Live
 from rich.text import Text
 
 from clockchoir.broker.link import BrokerLink
-from clockchoir.errors import EXIT_UNAVAILABLE, UsageError
+from clockchoir.errors import EXIT_UNAVAILABLE, ConfigError, UsageError
 from clockchoir.protocol.statuses import ClockLearning, Learning, Learnt
+from clockchoir.site.changes import fixed_in_any, restart_cause
 from clockchoir.site.loading import load_site
 from clockchoir.site.mqtt import VIEWER
 from clockchoir.site.tables import Site
@@ -211,7 +212,8 @@ def _sections(view: Overview, most: int | None) -> Iterator[Section]:
 
 class _Viewer:
     def __init__(self, site: Site, args: argparse.Namespace) -> None:
-        self._args = args
+        self._args, self._first_site = args, site
+        self._read_ns = 0
         self.broker = BrokerLink(site, VIEWER)
         self.watch = RemoteWatch(site, self.broker)
 
@@ -248,12 +250,22 @@ class _Viewer:
             # Looking at a large site takes a while, and the broker's messages must be read too.
             await asyncio.sleep(max(_POLL_S, 4 * (time.monotonic() - began_s)))
 
+    def _follow_the_file(self) -> None:
+        """A file that is half written, or is for another broker, leaves the last one on show."""
+        path = self._args.site
+        with contextlib.suppress(OSError, ConfigError):
+            if path.is_file() and (changed_ns := path.stat().st_mtime_ns) != self._read_ns:
+                self._read_ns, site = changed_ns, load_site(path, self._args.settings)
+                if not restart_cause(fixed_in_any(self._first_site), fixed_in_any(site)):
+                    self.watch.take_site(site)
+
     async def show_for_ever(self) -> None:
         console = Console()
         redraws = console.is_terminal and not self._args.json
         live = Live(console=console, auto_refresh=False) if redraws else None
         with live or contextlib.nullcontext():
             while True:
+                self._follow_the_file()
                 text = self.text(self.look())
                 if live:
                     live.update(Text(text), refresh=True)

@@ -1,12 +1,14 @@
 """The agent as a service: one core, its clock, its counters and the broker."""
 
 from collections.abc import Coroutine
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from clockchoir.protocol.messages import Broadcast, Estimate, ServiceOrder, Topics
 from clockchoir.protocol.statuses import AgentStatus, CompensationStatus, LinkStatus
 from clockchoir.runtime.service import Service
+from clockchoir.runtime.site_file import TakeUp
 from clockchoir.site.graph import Graph
 from clockchoir.site.tables import Site
 from node_agent.control.core import NodeCore
@@ -24,8 +26,7 @@ class AgentService(Service[SavedNode]):
 
     def __init__(self, site: Site, name: str, folder: Path) -> None:
         self._graph = Graph(site)
-        peers = [*self._graph.neighbours[name], "supervisor"]
-        super().__init__(site, name, folder, SavedNode, Topics(site.name).agent_status(name), peers)
+        super().__init__(site, name, folder, SavedNode, Topics(site.name).agent_status(name))
         self._inputs = LinkInputs(site, name, self.timebase)
         self._clock = ClockKeeper(site.clocks[name], self.timebase, self._core_for, self._inputs.phase_meter)
         self._range = RangeWatch(name, site.clocks[name])
@@ -34,8 +35,7 @@ class AgentService(Service[SavedNode]):
         self._waiting_state: SavedNode | None = None
         self._identity: str | None = None
         """Of the clock that the core is in charge of."""
-        for clock in [*self._graph.neighbours[name], name]:
-            self.listen_to(clock, self._hear)
+        self.listen_to([*self._graph.neighbours[name], name], self._hear)
         self.listen_to_supervisor(self._hear_broadcast)
         self.broker.subscribe(self.topics.service_order(name), ServiceOrder, self._hear_order)
 
@@ -45,6 +45,18 @@ class AgentService(Service[SavedNode]):
         self._sensor = SensorWatch(self.name)
         self._waiting_state, self._identity = saved, None
         self._inputs.restart()
+
+    def prepare(self, site: Site) -> TakeUp:
+        graph = Graph(site)
+        graph.work_out()
+        return partial(self._take_graph, graph)
+
+    def _take_graph(self, graph: Graph) -> None:
+        self._graph = graph
+        self.take_site(graph.site)
+        self._core.take_site(graph)
+        self._inputs.take_site(graph.site)
+        self.listen_to([*graph.neighbours[self.name], self.name], self._hear)
 
     def epoch_was_resized(self) -> None:
         self._inputs.restart()
@@ -65,6 +77,7 @@ class AgentService(Service[SavedNode]):
         return [self._clock.run(), *(reader.run() for reader in self._inputs.port_readers)]
 
     async def run_epoch(self, epoch: int) -> None:
+        self.take_new_site()
         core = self._core
         core.fitness.in_service = self._in_service
         # An agent that never found its clock has nothing to say, and may be a stray twin. Nor may it speak

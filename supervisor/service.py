@@ -3,14 +3,16 @@
 import asyncio
 import gc
 from collections.abc import Coroutine
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from clockchoir.design import design_site
+from clockchoir.design import Design, design_site
 from clockchoir.model import DAY_S
 from clockchoir.protocol.messages import ACCEPTED_GNSS, STALE_EPOCHS, AcceptGnss, Broadcast, Estimate, Topics
 from clockchoir.protocol.statuses import MemberStatus, ReceiverStatus, SupervisorStatus
 from clockchoir.runtime.service import STATUS_EVERY_S, Service
+from clockchoir.runtime.site_file import TakeUp
 from clockchoir.site.graph import Graph
 from clockchoir.site.tables import Site
 from supervisor.core import SupervisorCore
@@ -31,12 +33,11 @@ _HISTORY_TRIES = 60
 class SupervisorService(Service[SavedSupervisor]):
     def __init__(self, site: Site, folder: Path) -> None:
         status_topic = Topics(site.name).supervisor_status
-        super().__init__(site, "supervisor", folder, SavedSupervisor, status_topic, site.clocks)
+        super().__init__(site, "supervisor", folder, SavedSupervisor, status_topic)
         self._graph, self._design = Graph(site), design_site(site)
         self._broadcast: Broadcast | None = None
         self._connected_epochs = 0
-        for clock in site.clocks:
-            self.listen_to(clock, self._hear)
+        self.listen_to(site.clocks, self._hear)
         self.listen_to_supervisor(lambda _: None)
         self.broker.subscribe(self.topics.accept_gnss, AcceptGnss, self._accept_gnss)
         self._web: WebServer | None = None
@@ -67,10 +68,30 @@ class SupervisorService(Service[SavedSupervisor]):
             text = "the saved state is for another time or other receivers; acquiring afresh"
             self.journal.note(text, warning=True)
 
+    def prepare(self, site: Site) -> TakeUp:
+        graph = Graph(site)
+        graph.work_out()
+        return partial(self._take_design, graph, design_site(site))
+
+    def _take_design(self, graph: Graph, design: Design) -> None:
+        self._graph, self._design, site = graph, design, graph.site
+        self.take_site(site)
+        self._core.take_site(graph, design)
+        self.listen_to(site.clocks, self._hear)
+        with self.aside("the page's new site"):
+            if self._watch:
+                self._watch.take_site(site)
+            if self._web:
+                self._web.take_site(site)
+            earlier, self._history = self._history, None
+            if earlier:
+                self._history = earlier.continued_for(site)
+
     async def run_epoch(self, epoch: int) -> None:
         await self.wait_until(epoch + 0.75)
         self._connected_epochs += self.broker.connected.is_set()
         self.journal.epoch = epoch
+        self.take_new_site()
         is_listening = self._connected_epochs <= _LISTEN_EPOCHS
         if is_listening and not self.broker.connected.is_set():
             self._core.wait(epoch)

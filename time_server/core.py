@@ -9,8 +9,9 @@ import math
 
 from clockchoir.protocol.messages import STALE_EPOCHS, UNKNOWN_BOUND_S, Broadcast, Estimate
 from clockchoir.protocol.modes import EnsembleMode, NodeMode
-from clockchoir.protocol.statuses import AgentStatus, SupervisorStatus
+from clockchoir.protocol.statuses import AgentStatus, Learning, SupervisorStatus
 from clockchoir.site.graph import Graph
+from clockchoir.site.tables import Site
 from time_server.judging.bounds import Ramp, Word, word_of_broadcast, word_of_status
 from time_server.judging.calendar import TIMELY_EPOCHS, Calendar
 from time_server.judging.clock import ServedClock
@@ -32,6 +33,7 @@ class ServerCore:
         self._calendar = Calendar(site.interval_s)
         self._clock = ServedClock(graph, name, self._calendar, self._silent_s)
         self._growth, self._ramp = Growth(site), Ramp()
+        self._learning: Learning | None = None
         self._retained: Broadcast | None = None
         self._latest: Word | None = None
         self._is_supervised = False
@@ -41,6 +43,10 @@ class ServerCore:
         self._anchor: Word | None = None
         self._tracked_s = self._corrected_s = 0.0
         """How long the clock was seen to track GNSS; and what corrections did to it since the anchor."""
+
+    def take_site(self, site: Site) -> None:
+        """Its noise figures rule from now on. The anchor stands, as the clock's time is unbroken."""
+        self._site, self._growth = site, Growth(site, self._learning)
 
     def hear_estimate(self, estimate: Estimate, now_s: float) -> None:
         clock, anchor, before_s = self._clock, self._anchor, self._clock.at_s
@@ -67,7 +73,7 @@ class ServerCore:
 
     def hear_supervisor(self, status: SupervisorStatus, now_s: float, *, is_retained: bool = False) -> None:
         if status.learning:
-            self._growth = Growth(self._site, status.learning)
+            self._learning, self._growth = status.learning, Growth(self._site, status.learning)
         # While it listens after a restart, release 70df3dc gives no bound. Its first broadcast will tell.
         is_listening = status.correction is None and status.bound_s == UNKNOWN_BOUND_S
         if not status.online or (is_listening and self._clock.estimate):

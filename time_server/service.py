@@ -6,6 +6,7 @@ import logging
 import signal
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,12 +15,12 @@ from clockchoir.errors import DeviceError, UnavailableError
 from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.messages import Broadcast, Estimate, Message, Topics
 from clockchoir.protocol.statuses import AgentStatus, SupervisorStatus
+from clockchoir.runtime.site_file import SiteFile
 from clockchoir.runtime.systemd import feed_every_s, notify
 from clockchoir.runtime.threads import DetachedThreads
 from clockchoir.runtime.timebase import Timebase
 from clockchoir.site.graph import Graph
 from clockchoir.site.mqtt import VIEWER
-from clockchoir.site.tables import Site
 from time_server.core import ServerCore
 from time_server.host.chrony import send_sample
 from time_server.host.leaps import LeapList, Utc
@@ -60,7 +61,8 @@ def _in_words(bound_s: float) -> str:
 class TimeService:
     """Owns the tick, the link to the broker, and what was last logged and announced."""
 
-    def __init__(self, site: Site, name: str, options: Options) -> None:
+    def __init__(self, site_file: SiteFile, name: str, options: Options) -> None:
+        self._site_file, site = site_file, site_file.first_site
         self._site, self._name, self._options = site, name, options
         self._timebase, self._journal = Timebase(site), Journal(name)
         self._core = core = ServerCore(Graph(site), name, options.max_bound_s, options.margin_s)
@@ -95,16 +97,18 @@ class TimeService:
         return timebase.real_s(timebase.epochs() - timebase.origin_epoch)
 
     async def run(self) -> None:
-        """Until it is signalled to stop."""
+        """Until SIGTERM or SIGINT. SIGHUP has the site file read again."""
         options = self._options
         if warning := self._site.mqtt.warning:
             log.warning("%s", warning)
         loop, stop = asyncio.get_running_loop(), asyncio.Event()
         # Looking up the broker may hang.
         loop.set_default_executor(DetachedThreads())
-        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, stop.set)
+        self._site_file.listen()
         jobs = [stop.wait(), self._broker.run(), self._watch_leaps(), self._tick(), self._report()]
+        jobs += [self._site_file.run(lambda site: partial(self._core.take_site, site))]
         jobs += [self._keep_announcing(Ptp4l(options.ptp4l))] if options.ptp4l else []
         tasks: list[asyncio.Task[Any]] = [asyncio.create_task(job) for job in jobs]
         log.info("serving the time of clock %s of site %s", self._name, self._site.name)
@@ -126,6 +130,7 @@ class TimeService:
 
     async def _tick(self) -> None:
         while True:
+            self._site_file.take_up(self._journal)
             options, now_s = self._options, self._timebase.now_s()
             sample = self._read_pulse(options.pps) if options.pps else None
             verdict, utc = self._judge(now_s), self._leaps.utc(time.time())
@@ -210,7 +215,7 @@ class TimeService:
             if self._options.chrony and not self._verdict.is_served:
                 self._feed(self._options.chrony, None, None)
             told = [_describe(self._verdict), *self._journal.alarms.values()]
-            notify("WATCHDOG=1", f"STATUS={'; '.join(told)}")
+            notify("WATCHDOG=1", f"STATUS={self._site_file.tagged('; '.join(told))}")
             await asyncio.sleep(min(_REVIEW_S, feed_every_s()))
 
     def _report_problem(self, key: str, problem: str | None) -> None:

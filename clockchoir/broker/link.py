@@ -59,6 +59,7 @@ class BrokerLink:
         self._subscriptions: dict[str, _Subscription] = {}
         self._outbox: dict[str, tuple[Message, bool]] = {}
         self._has_mail, self._is_idle, self._is_flooded = asyncio.Event(), asyncio.Event(), asyncio.Event()
+        self._topics_changed = asyncio.Event()
         self._flooded_s: dict[str, float] = {}
         self._muted: set[str] = set()
         self._refused_topic: str | None = None
@@ -78,15 +79,20 @@ class BrokerLink:
         *,
         on_retained: Callable[[M], None] | None = None,
     ) -> None:
-        """Call before `run`. A topic may have several handlers, but only one model.
+        """A topic may have several handlers, but only one model.
 
         With `on_retained`, a message that the broker kept from before we connected goes there instead.
         """
         if topic not in self._subscriptions:
             self._subscriptions[topic] = _Subscription(Intake(model, self._epochs_per_s, self.counts))
+            self._topics_changed.set()
         self._subscriptions[topic].handlers.append(handler)
         if on_retained:
             self._subscriptions[topic].on_retained = on_retained
+
+    def unsubscribe(self, topic: str) -> None:
+        del self._subscriptions[topic]
+        self._topics_changed.set()
 
     def deliver(self, topic: str, message: Message) -> None:
         """Hands a message to the topic's handlers, as if the broker had sent it."""
@@ -141,11 +147,11 @@ class BrokerLink:
                 ) as client:
                     self._is_flooded.clear()
                     self._expiry_s = certificate_expiry_s(client)
-                    await self._listen(client, [t for t in self._subscriptions if t not in self._muted])
+                    topics = await self._listen(client, [])
                     self.problem, retry_s = None, _FIRST_RETRY_S
                     self.connections += 1
                     self.connected.set()
-                    await self._serve(client)
+                    await self._serve(client, topics)
                     linger(client)
                 continue
             except UnavailableError as error:
@@ -156,15 +162,28 @@ class BrokerLink:
             await asyncio.sleep(retry_s)
             retry_s = min(2 * retry_s, _LONGEST_RETRY_S)
 
-    async def _listen(self, client: aiomqtt.Client, topics: list[str]) -> None:
-        if topics:
-            async with asyncio.timeout(_TIMEOUT_S):
-                await client.subscribe([(topic, 0) for topic in topics])
+    async def _listen(self, client: aiomqtt.Client, before: list[str]) -> list[str]:
+        """Has the broker send the topics that are wanted now, in place of those. Returns them."""
+        self._topics_changed.clear()
+        topics = [topic for topic in self._subscriptions if topic not in self._muted]
+        known = set(before)
+        async with asyncio.timeout(_TIMEOUT_S):
+            if added := [(topic, 0) for topic in topics if topic not in known]:
+                await client.subscribe(added)
+            if dropped := sorted(known.difference(topics)):
+                await client.unsubscribe(dropped)
+        return topics
 
-    async def _serve(self, client: aiomqtt.Client) -> None:
+    async def _keep_listening(self, client: aiomqtt.Client, topics: list[str]) -> None:
+        while True:
+            await self._topics_changed.wait()
+            topics = await self._listen(client, topics)
+
+    async def _serve(self, client: aiomqtt.Client, topics: list[str]) -> None:
         """Returns at a flood."""
         # The inbox stays empty, so the iterator only ever reports a lost connection.
-        jobs = [anext(client.messages), self._post(client), self._unmute(client), self._is_flooded.wait()]
+        work = self._post(client), self._keep_listening(client, topics), self._unmute()
+        jobs = [anext(client.messages), *work, self._is_flooded.wait()]
         tasks = [asyncio.ensure_future(job) for job in jobs]
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -174,13 +193,13 @@ class BrokerLink:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
 
-    async def _unmute(self, client: aiomqtt.Client) -> None:
+    async def _unmute(self) -> None:
         while self._flooded_s:
             await asyncio.sleep(self._mute_s / 10)
             now_s = time.monotonic()
-            due = [topic for topic in self._muted if now_s - self._flooded_s[topic] > self._mute_s]
-            self._muted.difference_update(due)
-            await self._listen(client, due)
+            if due := [topic for topic in self._muted if now_s - self._flooded_s[topic] > self._mute_s]:
+                self._muted.difference_update(due)
+                self._topics_changed.set()
             # The alarm stands until the topic has been read for a while without another flood.
             for topic, since_s in list(self._flooded_s.items()):
                 if topic not in self._muted and now_s - since_s > 3 * self._mute_s:

@@ -44,6 +44,9 @@ class Dates(Generic[Saved]):
         self._from_last_boot: Saved | None = None
         """Its age was judged by the host clock, which may yet turn out to be wrong."""
 
+    def take_peers(self, peers: Iterable[str], clocks: int) -> None:
+        self._steps.take_peers(peers, clocks)
+
     @property
     def anchor(self) -> Anchor:
         return Anchor(boot_id=self._boot_id, boot_s=self._timebase.boot_s, era=self._era)

@@ -20,6 +20,7 @@ from clockchoir.protocol.messages import Broadcast, Estimate, Message, Topics
 from clockchoir.protocol.statuses import Note, Status
 from clockchoir.runtime.dates import Dated, Dates
 from clockchoir.runtime.recording import Row
+from clockchoir.runtime.site_file import SiteFile, TakeUp
 from clockchoir.runtime.state import SAVE_EVERY_EPOCHS, Saved
 from clockchoir.runtime.storage import KeptOrder, Storage, boot_id
 from clockchoir.runtime.systemd import feed_every_s, notify
@@ -71,13 +72,11 @@ class Service(ABC, Generic[Saved]):
         folder: Path,
         saved_model: type[Saved],
         status_topic: str,
-        peers: Iterable[str],
     ) -> None:
-        """`peers` are the services that it will listen to."""
         self.site, self.name = site, name
         self.topics = Topics(site.name)
         self.timebase = Timebase(site)
-        self._dates: Dates[Saved] = Dates(self.timebase, peers, len(site.clocks), boot_id())
+        self._dates: Dates[Saved] = Dates(self.timebase, (), len(site.clocks), boot_id())
         self.storage = Storage(folder, site, name, saved_model)
         self.counts: Counter[str] = Counter()
         self._status_topic = status_topic
@@ -89,13 +88,19 @@ class Service(ABC, Generic[Saved]):
         self._feed_every_s = feed_every_s()
         self._orders: dict[str, KeptOrder[Any]] = {}
         self._logged_faults: set[str] = set()
+        self._site_file: SiteFile | None = None
+        self._heard_clocks: set[str] = set()
 
     @abstractmethod
     def start_core(self, epoch: int, era: int, saved: Saved | None) -> None: ...
 
     @abstractmethod
     async def run_epoch(self, epoch: int) -> None:
-        """Called as the epoch begins."""
+        """Called as the epoch begins. It calls `take_new_site` just before its core's work."""
+
+    @abstractmethod
+    def prepare(self, site: Site) -> TakeUp:
+        """For a reload, in another thread. What it returns calls `take_site`, and tells the core."""
 
     @abstractmethod
     def saved(self) -> Saved | None: ...
@@ -117,8 +122,8 @@ class Service(ABC, Generic[Saved]):
         self._orders[topic] = order = self.storage.kept_order(model)
         self.broker.subscribe(topic, model, order.hear)
 
-    async def run(self) -> None:
-        """Until SIGTERM or SIGINT."""
+    async def run(self, site_file: SiteFile | None = None) -> None:
+        """Until SIGTERM or SIGINT. SIGHUP has that file read again."""
         if warning := self.site.mqtt.warning:
             log.warning("%s", warning)
         loop, stop = asyncio.get_running_loop(), asyncio.Event()
@@ -131,6 +136,10 @@ class Service(ABC, Generic[Saved]):
         self._keep_orders()
         ticks = asyncio.create_task(self._tick(self._new_core(saved)))
         tasks = [ticks, *map(asyncio.create_task, [stop.wait(), self.broker.run(), *self.side_tasks()])]
+        if site_file:
+            self._site_file = site_file
+            site_file.listen()
+            tasks.append(asyncio.create_task(site_file.run(self.prepare)))
         log.info("%s started for site %s", self.name, self.site.name)
         reason = "it failed; see its log"
         try:
@@ -162,8 +171,24 @@ class Service(ABC, Generic[Saved]):
             notify("WATCHDOG=1")
             await asyncio.sleep(self._feed_every_s)
 
-    def listen_to(self, clock: str, hear: Callable[[Estimate], None]) -> None:
-        self.broker.subscribe(self.topics.estimate(clock), Estimate, partial(self._check_sender, clock, hear))
+    def take_new_site(self) -> None:
+        if self._site_file and self._site_file.take_up(self.journal):
+            # A restart must not find a state that was saved under the last file.
+            self._save_due_epoch = 0
+
+    def take_site(self, site: Site) -> None:
+        self.site = site
+        self.storage.take_site(site)
+
+    def listen_to(self, clocks: Iterable[str], hear: Callable[[Estimate], None]) -> None:
+        """To those from now on, and to no others."""
+        before, self._heard_clocks = self._heard_clocks, set(clocks)
+        for clock in before - self._heard_clocks:
+            self.broker.unsubscribe(self.topics.estimate(clock))
+        for clock in self._heard_clocks - before:
+            check = partial(self._check_sender, clock, hear)
+            self.broker.subscribe(self.topics.estimate(clock), Estimate, check)
+        self._dates.take_peers({*self._heard_clocks, "supervisor"} - {self.name}, len(self.site.clocks))
 
     def listen_to_supervisor(self, hear: Callable[[Broadcast], None]) -> None:
         self.broker.subscribe(self.topics.broadcast, Broadcast, partial(self._receive, "supervisor", hear))
@@ -234,7 +259,7 @@ class Service(ABC, Generic[Saved]):
         notify("WATCHDOG=1")
 
     async def _tick(self, epoch: int) -> None:
-        notify("READY=1", "STATUS=waiting for the first epoch")
+        notify("READY=1", self._status_line("waiting for the first epoch"))
         while True:
             await self.wait_until(epoch)
             if (now := self.timebase.epoch()) > epoch:
@@ -291,7 +316,11 @@ class Service(ABC, Generic[Saved]):
         with self.aside("the status"):
             status = self.status()
             self.broker.send(self._status_topic, status, retain=True)
-            notify(f"STATUS={getattr(status, 'mode', '')}: {'; '.join([status.reason, *status.alarms[:1]])}")
+            words = "; ".join([status.reason, *status.alarms[:1]])
+            notify(self._status_line(f"{getattr(status, 'mode', '')}: {words}"))
+
+    def _status_line(self, text: str) -> str:
+        return f"STATUS={self._site_file.tagged(text) if self._site_file else text}"
 
     def _log_events(self) -> bool:
         events = self.journal.take_events()

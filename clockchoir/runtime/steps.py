@@ -95,11 +95,15 @@ class Steps:
     """Owns what the peers have said of their dates, and this service's proposal. Epochs here are dates."""
 
     def __init__(self, peers: Iterable[str], clocks: int) -> None:
-        # A peer that is not heard yet gets its time to object.
-        self._peers = {name: _Peer() for name in peers}
-        self.notice_epochs = _LEAST_NOTICE_EPOCHS + min(clocks, _MOST_HOPS)
+        self._peers: dict[str, _Peer] = {}
+        self.take_peers(peers, clocks)
         self.proposal: Proposal | None = None
         self._reviewed_epoch = self._unsettled_epochs = 0
+
+    def take_peers(self, peers: Iterable[str], clocks: int) -> None:
+        # A peer that is not heard yet gets its time to object.
+        self._peers = {name: self._peers.get(name) or _Peer() for name in peers}
+        self.notice_epochs = _LEAST_NOTICE_EPOCHS + min(clocks, _MOST_HOPS)
 
     def hear(self, name: str, dating: Dating | None, lead_epochs: float) -> int:
         """`lead_epochs` is how early the message came. Returns by how much its dates are ahead of ours."""

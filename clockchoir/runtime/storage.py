@@ -139,13 +139,20 @@ class Storage(Generic[Saved]):
         self._state = StateFile(folder / f"{name}.json", model)
         self._anchor = StateFile(folder / f"{name}.anchor.json", Anchor)
         self._written_anchor: Anchor | None = None
-        self._recorder = Recorder(folder / "recordings", site, name) if site.storage.keep_days else None
+        self._recorder: Recorder | None = None
+        self._keep_days = 0
         self._rows: list[Row] = []
         self._orders: list[KeptOrder[Any]] = []
         self._errand = _Errand()
         self._found: Found[Saved] = Found()
         self._lock: int | None = None
         self._problems: dict[str, str | None] = {"state": None, "recording": None}
+        self.take_site(site)
+
+    def take_site(self, site: Site) -> None:
+        if (days := site.storage.keep_days) != self._keep_days:
+            self._recorder = Recorder(self._folder / "recordings", site, self._name) if days else None
+            self._keep_days, self._problems["recording"] = days, None
 
     @property
     def problems(self) -> dict[str, str | None]:
@@ -241,8 +248,8 @@ class Storage(Generic[Saved]):
         except StateError as error:
             self._problems["state"] = str(error)
         try:
-            if self._recorder and rows:
-                self._recorder.write(rows)
+            if (recorder := self._recorder) and rows:
+                recorder.write(rows)
                 self._problems["recording"] = None
         except OSError as error:
             self._problems["recording"] = (

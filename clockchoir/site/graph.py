@@ -90,6 +90,11 @@ class Graph:
                 self.neighbours[link.to].append(link.at)
                 self.edges.append((link.at, link.to))
 
+    def work_out(self) -> None:
+        """Finds now all that would be found on first use, so that a running control loop need not."""
+        _ = self.tolerances, self.long_term_weights, self.pulse_neighbours, self.loop_closers
+        _ = self.sole_founder, self.site.fingerprint
+
     @cached_property
     def weights(self) -> dict[str, float]:
         """The paper's q: each clock's share of the ensemble mean."""

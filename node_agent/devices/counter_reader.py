@@ -28,7 +28,8 @@ class _Dated(NamedTuple):
     time_s: float
     ready_s: float
     """When the counter had it, which is later if it had to wait for a second edge."""
-    offset_s: float
+    raw_offset_s: float
+    """As the driver gave it. The link's delay may change while it waits."""
     cycles: Cycles | None
 
 
@@ -93,9 +94,8 @@ class CounterReader(PortKeeper[Counter]):
             # An epoch is served half an interval after it begins, so the oldest may be the ones it needs.
             near = [m for m in self._waiting if abs(wrap(m.time_s, self._timebase.interval_s)) <= _OLDEST_S]
             self._waiting = deque(near[-_MOST_WAITING // 2 :])
-        offset_s = self.link.corrected_s(raw_offset_s)
-        cycles = self._follower.add(time_s, offset_s) if self._follower else None
-        self._waiting.append(_Dated(time_s, ready_s, offset_s, cycles))
+        cycles = self._follower.add(time_s, self.link.sign * raw_offset_s) if self._follower else None
+        self._waiting.append(_Dated(time_s, ready_s, raw_offset_s, cycles))
 
     def add_phase(self, phase_s: float | None, asked_epochs: float) -> None:
         """From the clock's own meter, which showed the pulse of the whole second before that time."""
@@ -121,16 +121,18 @@ class CounterReader(PortKeeper[Counter]):
                 while self._waiting.popleft() is not nearest:
                     pass
                 self._served_epoch = epoch
-                return Reading(nearest.offset_s, epoch_s - nearest.time_s, nearest.cycles)
+                return self._reading(nearest, epoch_s)
         return None
 
     def take_all(self, epoch: int, until_epochs: float) -> list[Reading]:
         """Every measurement up to that time, with its age at `epoch`."""
         interval_s, readings = self._timebase.interval_s, []
         while self._waiting and self._waiting[0].time_s <= until_epochs * interval_s:
-            time_s, _, offset_s, cycles = self._waiting.popleft()
-            readings.append(Reading(offset_s, epoch * interval_s - time_s, cycles))
+            readings.append(self._reading(self._waiting.popleft(), epoch * interval_s))
         return readings
+
+    def _reading(self, dated: _Dated, epoch_s: float) -> Reading:
+        return Reading(self.link.corrected_s(dated.raw_offset_s), epoch_s - dated.time_s, dated.cycles)
 
     def restart(self) -> None:
         """Our own time has jumped."""

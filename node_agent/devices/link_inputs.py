@@ -13,6 +13,7 @@ class LinkInputs:
     """Owns the readers of one clock's links, keyed by the far end of each."""
 
     def __init__(self, site: Site, clock: str, timebase: Timebase) -> None:
+        self._clock = clock
         self.counters = {link.to: CounterReader(link, timebase) for link in site.links if link.at == clock}
         self.phase_meter = next((c for c in self.counters.values() if c.link.is_phase_meter), None)
         self.receivers = {
@@ -20,6 +21,15 @@ class LinkInputs:
             for name, receiver in site.receivers.items()
             if receiver.status and name in self.counters
         }
+
+    def take_site(self, site: Site) -> None:
+        """It must have the same instruments on the same ports, which stay open."""
+        for link in site.links:
+            if link.at == self._clock:
+                self.counters[link.to].link = link
+        for name, reader in self.receivers.items():
+            if status := site.receivers[name].status:
+                reader.take_status(status)
 
     @property
     def _readers(self) -> list[CounterReader | ReceiverReader]:

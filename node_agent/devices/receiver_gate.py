@@ -46,6 +46,12 @@ class ReceiverGate:
         self._jammed_until_s: dict[str, float] = {}
         self._hindrances: dict[str, _Hindrance] = {}
 
+    def take_status(self, status: ReceiverStatus) -> None:
+        """New limits. A fault or a hold that stands runs its time."""
+        before, self._status = self._status, status
+        if (status.sawtooth, status.max_qerr_s) != (before.sawtooth, before.max_qerr_s):
+            self._sawtooth = Sawtooth(status, self.counts) if status.sawtooth else None
+
     def hear(self, report: Report, arrival_s: float) -> None:
         self._latest_s = arrival_s
         if isinstance(report, Obstacle):

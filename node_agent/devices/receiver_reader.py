@@ -23,6 +23,10 @@ class ReceiverReader(PortKeeper[StatusLink]):
         self.counts = self._gate.counts
         self._watch = SilenceWatch(_REOPEN_SILENT_S, timebase.speed)
 
+    def take_status(self, status: ReceiverStatus) -> None:
+        self._status = status
+        self._gate.take_status(status)
+
     @property
     def problem(self) -> str | None:
         problem = self.failure or self._gate.problem(self._timebase.now_s())

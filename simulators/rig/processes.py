@@ -51,6 +51,9 @@ class Child:
     def has_failed(self) -> bool:
         return self.process is not None and self.process.poll() is not None
 
+    def ask_to_reload(self) -> None:
+        self._signal(signal.SIGHUP)
+
     def freeze(self) -> None:
         """Freezes may overlap, and each needs its `thaw`."""
         self._freezes += 1

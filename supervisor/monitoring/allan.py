@@ -34,6 +34,11 @@ class RunningAllan:
             mean += np.where(is_whole, square - mean, 0.0) / np.clip(terms, 1, REMEMBERED_TERMS)
             past_s[0], past_s[1], self._epochs[octave] = past_s[1], phases_s, epoch
 
+    def inherit(self, column: int, earlier: "RunningAllan", their_column: int) -> None:
+        """The series keeps its terms so far, and carries on from another origin."""
+        self._mean_square[:, column] = earlier._mean_square[:, their_column]
+        self._terms[:, column] = earlier._terms[:, their_column]
+
     def cut(self, column: int) -> None:
         """The series carries on from another origin."""
         self._past_s[:, :, column] = np.nan

@@ -46,6 +46,20 @@ class History:
         self._allan = RunningAllan(len(self._clocks) + len(self._receivers), site.interval_s)
         self._origins: list[object] = [None] * (len(self._clocks) + len(self._receivers))
 
+    def continued_for(self, site: Site) -> "History":
+        """A new one, as another thread may be reading this. What both sites have keeps its past."""
+        new = History(site)
+        new._epoch, new._points = self._epoch, self._points.copy()
+        for index, column in enumerate(new._columns):
+            if column in self._columns:
+                old = self._columns.index(column)
+                new._low[..., index], new._high[..., index] = self._low[..., old], self._high[..., old]
+        names = [*self._clocks, *self._receivers]
+        for index, name in enumerate([*new._clocks, *new._receivers]):
+            if name in names:
+                new._allan.inherit(index, self._allan, names.index(name))
+        return new
+
     def add(self, core: SupervisorCore, broadcast: Broadcast) -> None:
         self._epoch = epoch = broadcast.epoch - 1
         row = np.array(self._row(core, broadcast), dtype=np.float64)

@@ -65,13 +65,14 @@ class WebServer:
         self.url = ""
         self.problem: str | None = None
         self._address = ipaddress.ip_address(site.web.address)
-        self._hosts = {"localhost", *site.web.hosts}
+        self._own_names = {"localhost"}
         if not self._address.is_loopback:
-            self._hosts.add(socket.gethostname().lower())
+            self._own_names.add(socket.gethostname().lower())
+        self._site_document = _site_document_of(site)
         self._documents: dict[str, tuple[str, Maker]] = {
             "/status.json": (_JSON, lambda status: watch.overview(status).model_dump_json().encode()),
             "/metrics": (metrics.CONTENT_TYPE, lambda status: metrics.exposition(watch.overview(status))),
-            "/site.json": (_JSON, lambda _: self._site_document),
+            "/site.json": (_JSON, lambda _: self._site_document()),
         }
         for span in range(len(STRIDES)):
             self._documents[f"/history/{span}.json"] = _JSON, functools.partial(self._history_document, span)
@@ -81,6 +82,10 @@ class WebServer:
         self._turn = asyncio.Lock()
         self._rested_s = 0.0
         self._has_failed = False
+
+    def take_site(self, site: Site) -> None:
+        self._site, self._site_document = site, _site_document_of(site)
+        self._made.clear()
 
     def add_epoch(self, core: SupervisorCore, broadcast: Broadcast | None, events: Iterable[Note]) -> None:
         self._watch.note("supervisor", events)
@@ -152,7 +157,7 @@ class WebServer:
         name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
         with contextlib.suppress(ValueError):
             return bool(ipaddress.ip_address(name))
-        return name.lower().rstrip(".") in self._hosts
+        return name.lower().rstrip(".") in {*self._own_names, *self._site.web.hosts}
 
     async def _answer(self, request: web.BaseRequest) -> web.StreamResponse:
         code, kind, headers = 200, "text/plain; charset=utf-8", dict(_HEADERS)
@@ -200,9 +205,15 @@ class WebServer:
         finally:
             del self._making[path]
 
-    @functools.cached_property
-    def _site_document(self) -> bytes:
-        site = self._site
+    def _history_document(self, span: int, _: SupervisorStatus) -> bytes:
+        return json.dumps(self.history.document(span), separators=(",", ":")).encode()
+
+
+def _site_document_of(site: Site) -> Callable[[], bytes]:
+    """Made when it is first asked for, as a large site takes a while to lay out."""
+
+    @functools.cache
+    def make() -> bytes:
         document = {
             "places": layout(site),
             "spans_s": [stride * POINTS * site.interval_s for stride in STRIDES],
@@ -211,8 +222,7 @@ class WebServer:
         }
         return json.dumps(document).encode()
 
-    def _history_document(self, span: int, _: SupervisorStatus) -> bytes:
-        return json.dumps(self.history.document(span), separators=(",", ":")).encode()
+    return make
 
 
 def _is_finished(transport: asyncio.Transport) -> bool:

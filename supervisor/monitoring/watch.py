@@ -56,8 +56,20 @@ class Watch:
         self.temperatures_c: dict[str, float | None] = {}
         """As in each agent's latest status."""
         self.status_period_s = STATUS_EVERY_S + site.interval_s
-        for name in site.clocks:
-            broker.subscribe(Topics(site.name).agent_status(name), AgentStatus, partial(self._hear, name))
+        self._listen_to(site.clocks)
+
+    def take_site(self, site: Site) -> None:
+        before, self._site = self._site, site
+        for name in before.clocks.keys() - site.clocks.keys():
+            self._broker.unsubscribe(Topics(site.name).agent_status(name))
+            for table in (self._agents, self._seen, self.temperatures_c):
+                table.pop(name, None)
+        self._listen_to(site.clocks.keys() - before.clocks.keys())
+
+    def _listen_to(self, clocks: Iterable[str]) -> None:
+        topics = Topics(self._site.name)
+        for name in clocks:
+            self._broker.subscribe(topics.agent_status(name), AgentStatus, partial(self._hear, name))
 
     def note(self, source: str, notes: Iterable[Note]) -> None:
         """Each status repeats its sender's latest events."""

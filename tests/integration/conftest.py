@@ -5,6 +5,8 @@ import contextlib
 import gc
 import os
 import shutil
+import tempfile
+from pathlib import Path
 
 import pytest
 
@@ -70,6 +72,27 @@ async def mosquitto(tmp_path):
     await broker.answers()
     yield broker
     broker.kill()
+
+
+@pytest.fixture
+def sockets():
+    """A socket's path must be short, and chronyd wants a private folder."""
+    with tempfile.TemporaryDirectory(dir="/tmp") as folder:
+        yield Path(folder)
+
+
+@pytest.fixture
+def started():
+    children = []
+
+    def start(child):
+        children.append(child)
+        child.start()
+        return child
+
+    yield start
+    for child in children:
+        child.kill()
 
 
 class Stage(Rehearsal):

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import re
-import signal
 import subprocess
 from pathlib import Path
 
@@ -88,7 +87,7 @@ class SecuredBroker(Child):
 
     async def reload(self):
         reloads = self.log_path.read_text().count("Reloading config")
-        self.process.send_signal(signal.SIGHUP)
+        self.ask_to_reload()
         await self.logs("Reloading config", reloads + 1)
 
     @contextlib.asynccontextmanager

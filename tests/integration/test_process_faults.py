@@ -94,7 +94,7 @@ async def test_unplugged_devices_a_power_cycle_and_a_full_disk(stage, mosquitto)
         assert moved_ns(play, since_s, (0,)) < 20
 
 
-async def test_twins_stand_down_and_differing_site_files_are_reported(stage, mosquitto, tmp_path):
+async def test_twins_stand_down_and_differing_site_files_keep_time_together(stage, mosquitto, tmp_path):
     play = stage(bench(beside="a"), mosquitto.url)
 
     def twin(name, *arguments):

@@ -4,9 +4,7 @@ import asyncio
 import contextlib
 import socket
 import struct
-import tempfile
 import time
-from pathlib import Path
 
 import pytest
 
@@ -17,27 +15,6 @@ from tests.integration.conftest import PATIENCE_S, eventually
 from tests.integration.secured import SecuredBroker
 from tests.integration.timekeepers import Chronyd, Server, output, polled, ptp_pair
 from tests.statuses import agent_statuses, supervisor_status
-
-
-@pytest.fixture
-def sockets():
-    """A socket's path must be short, and chronyd wants a private folder."""
-    with tempfile.TemporaryDirectory(dir="/tmp") as folder:
-        yield Path(folder)
-
-
-@pytest.fixture
-def started():
-    children = []
-
-    def start(child):
-        children.append(child)
-        child.start()
-        return child
-
-    yield start
-    for child in children:
-        child.kill()
 
 
 @pytest.mark.long

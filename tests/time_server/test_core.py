@@ -175,3 +175,10 @@ def test_a_step_of_the_sites_dates_never_narrows_the_bound_and_the_lock_returns(
     assert verdicts[-1].standing == "locked"
     assert site.core.is_site_date(site.now_s + step_s, site.now_s)
     assert not site.core.is_site_date(site.now_s + step_s + 6, site.now_s)
+
+
+def test_a_new_site_file_keeps_the_lock_and_its_noise_rules_the_next_holdover():
+    usual, reloaded = Bench(100), Bench(100)
+    reloaded.core.take_site(bench("abcd", clock={"random_walk_fm": 1e-11}))
+    assert reloaded.wait(0).standing == "locked"
+    assert reloaded.wait(10_000).bound_s > 2 * usual.wait(10_000).bound_s

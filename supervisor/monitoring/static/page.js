@@ -13,6 +13,7 @@ const byId = id => document.getElementById(id);
 const words = name => name.replaceAll("_", " ");
 const lead = value => (value > 0 ? "+" : "") + seconds(value);
 const celsius = value => (value === null ? "–" : `${Number(value.toFixed(2))} °C`);
+const wiring = ({clocks, links}) => [...Object.keys(clocks), ...links.map(({at, to}) => `${at}-${to}`)].join(" ");
 const row = (grade, cells) => html("tr", {class: grade}, ...cells.map(cell => html("td", {}, cell)));
 
 let site = null, view = null, span = 0, isUnreachable = false, advancedMs = performance.now();
@@ -158,12 +159,12 @@ function showStaleness() {
 
 async function poll() {
   try {
-    // A restarted supervisor may have another site file.
-    if (!site || isUnreachable) {
+    const latest = await get("status.json");
+    // A supervisor that was restarted or reloaded may have another site file.
+    if (!site || isUnreachable || wiring(latest) !== wiring(view)) {
       site = await get("site.json");
       showSpans();
     }
-    const latest = await get("status.json");
     if (latest.time_s !== view?.time_s) advancedMs = performance.now();
     view = latest;
     showSummary();

@@ -4,6 +4,7 @@ from clockchoir.model import wrap
 from clockchoir.runtime.timebase import Timebase
 from drivers import Measurement
 from node_agent.devices.counter_reader import CounterReader
+from node_agent.devices.link_inputs import LinkInputs
 from tests.benches import DMTD, bench
 
 
@@ -60,3 +61,17 @@ def test_a_wild_reading_adds_no_cycle_and_a_gap_ends_the_count():
     assert counter.take(1).cycles == (1, 0)
     beats(counter, 18, 25, lambda _: 0.0)
     assert counter.take(2).cycles == (2, 0)
+
+
+@pytest.mark.parametrize("link", [{}, DMTD])
+def test_a_new_delay_applies_to_a_measurement_that_waits_and_loses_no_cycle(link):
+    site = bench(link=link | {"sign": -1})
+    inputs = LinkInputs(site, "a", Timebase(site))
+    inputs.counters["b"].add(Measurement(1e-9), 100.0)
+    before = inputs.take(100)["b"]
+    inputs.counters["b"].add(Measurement(2e-9), 101.0)
+    inputs.take_site(bench(link=link | {"sign": -1, "delay_s": 70e-9}))
+    inputs.counters["b"].add(Measurement(3e-9), 102.0)
+    readings = [inputs.take(epoch)["b"] for epoch in (101, 102)]
+    assert [reading.offset_s for reading in readings] == pytest.approx([68e-9, 67e-9], abs=1e-18)
+    assert {reading.cycles for reading in readings} == {before.cycles}

@@ -387,3 +387,16 @@ async def test_the_reader_asks_a_gpsd_that_fell_silent_again(monkeypatch):
             await corrected_in_a_row(4, reader, timebase, switches)
     assert set(requests) == {b'?WATCH={"enable":true,"json":true,"pps":true};\n'}
     assert reader.dropped_lines == 1
+
+
+def test_a_raised_limit_lets_the_pulse_through_and_does_not_lift_a_hold_for_spoofing():
+    keys = {"sawtooth": False, "settle_s": 0.0}
+    gate, vague = ReceiverGate(status_of(**keys), 0.0), Fix("NAV-PVT", True, accuracy_s=5e-6)
+    gate.hear(vague, 1.0)
+    assert gate.judge(TRUE_S, 1.0) is None
+    gate.take_status(status_of(max_tacc_s=1e-5, **keys))
+    gate.hear(vague, 2.0)
+    assert gate.judge(TRUE_S, 2.0) == TRUE_S
+    gate.hear(Interference("NAV-STATUS", spoofing=Level.SEEN), 3.0)
+    gate.take_status(status_of(max_tacc_s=2e-5, **keys))
+    assert gate.judge(TRUE_S, 3.0) is None

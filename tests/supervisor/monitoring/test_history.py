@@ -96,3 +96,14 @@ def test_the_past_is_kept_under_the_new_dates_after_a_step_of_the_host_clock():
     history, _ = recorded(bench(beside="a"), 100)
     before, history.jumped_epochs = history.document(0), -3600
     assert history.document(0) == before | {"start_s": before["start_s"] - 3600}
+
+
+def test_what_stays_in_a_changed_site_keeps_its_past():
+    history, _ = recorded(bench("abc", beside="ac"), 200)
+    before, after = history.document(0), history.continued_for(bench("dca", beside="c")).document(0)
+    for line in [("offsets", "a"), ("steers", "c"), ("receivers", "gc"), ("ensemble", "bound")]:
+        assert np.isfinite(series(before, *line)).any()
+        np.testing.assert_array_equal(series(after, *line), series(before, *line))
+    assert np.isnan(series(after, "offsets", "d")).all()
+    old, new = ({curve["name"]: curve["points"] for curve in each["allan"]} for each in (before, after))
+    assert old["a"] and new == {"d": [], "c": old["c"], "a": old["a"], "gc": old["gc"]}

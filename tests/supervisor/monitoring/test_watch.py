@@ -155,3 +155,17 @@ def test_events_from_before_a_step_backwards_do_not_stay_on_top():
     scene.agent("a", events=[Note(time_s=s, text=text, warning=False) for text, s in dates_s.items()])
     texts = [event.text for event in scene.beat().events]
     assert texts.index("after") < texts.index("before")
+
+
+def test_a_clock_that_is_removed_takes_its_alarms_with_it_and_a_new_one_is_heard():
+    scene = Scene(bench("abc"))
+    scene.agent("b", alarms=["its port is gone"])
+    assert scene.beat().alarms
+    scene.watch.take_site(site := bench("acd"))
+    scene.agents = agent_statuses(site, scene.time_s)
+    scene.agent("d")
+    view = scene.beat(2)
+    assert ({name: clock.mode for name, clock in view.clocks.items()}, view.alarms) == (
+        dict.fromkeys("acd", "tracking"),
+        [],
+    )

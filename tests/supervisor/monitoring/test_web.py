@@ -199,3 +199,10 @@ async def test_the_dashboard_the_rules_and_telegraf_ask_for_what_is_served(tmp_p
     telegraf = tomllib.loads((MONITORING / "telegraf.conf").read_text())
     assert telegraf["inputs"]["prometheus"][0]["urls"] == [f"http://{place}/metrics"]
     assert place in (MONITORING / "prometheus.yml").read_text()
+
+
+async def test_the_layout_and_the_names_follow_a_new_site_file():
+    async with serving(bench(web={"port": 0})) as server:
+        assert '"d"' not in (await fetch(f"{server.url}site.json"))[1]
+        server.take_site(bench("abcd", web={"port": 0, "hosts": ["clocks.example"]}))
+        assert '"d"' in (await fetch(f"{server.url}site.json", Host="clocks.example"))[1]
