@@ -70,6 +70,6 @@ def _is_agreed() -> bool:
 
 def _show_progress(step: Step) -> None:
     # The others are over at once.
-    if step.text.startswith(("start", "restart")):
-        print(f"Waiting for {step.text.split()[-1]}.")
+    if step.text.startswith(("start", "restart", "reload")):
+        print(f"Waiting for {step.text.split(maxsplit=1)[1].partition(', for ')[0]}.")
     sys.stdout.flush()

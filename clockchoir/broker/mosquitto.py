@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import re
 import secrets
 from collections.abc import Mapping
 from pathlib import Path
@@ -74,6 +75,11 @@ def configuration(site: Site, folder: Path, address: str | None) -> str:
         "persistence false",
     ]
     return HEADING + "\n".join(lines) + "\n"
+
+
+def without_limits(text: bytes) -> bytes:
+    """A configuration less the two lines that grow with the site, both of which a reload takes."""
+    return re.sub(rb"(?m)^(max_queued_messages|memory_limit) .*\n", b"", text)
 
 
 def new_password() -> str:

@@ -27,7 +27,7 @@ class Ledger:
     derived: dict[str, str] = field(default_factory=dict)
     """The same, for files that can be made again, and so are deleted when nothing needs them."""
     started: dict[str, str] = field(default_factory=dict)
-    """The digest of all that each service read when set-up started it."""
+    """By unit, what tells whether all that it reads only at its start is still as set-up started it."""
 
     @classmethod
     def load(cls, system: System) -> Self:

@@ -20,7 +20,9 @@ _OWNERS_RULES = "70-clockchoir-ports.rules"
 def plan_removal(plan: Plan) -> None:
     system = plan.system
     releases = [path for path in system.glob(layout.HOME, "releases/*") if _RELEASE.fullmatch(path.name)]
-    units.retire(plan, (units.SERVERS, units.AGENTS, units.SUPERVISOR))
+    ours = units.SERVERS, units.AGENTS, units.SUPERVISOR
+    units.stop(plan, ours)
+    units.disable(plan, ours)
     if releases and system.is_real:
         plan.add(f"see     that nothing else runs from {layout.HOME}", _refuse_if_in_use)
     broker_unit.withdraw(plan)

@@ -12,6 +12,7 @@ from clockchoir.host.broker import unit as broker_unit
 from clockchoir.host.files import ANYONE, barrier
 from clockchoir.host.placement import Placement
 from clockchoir.host.plan import PUBLIC, Plan
+from clockchoir.host.running import Running
 from clockchoir.host.system import run
 from clockchoir.site.devices import PortUse
 from clockchoir.site.mqtt import VIEWER
@@ -65,12 +66,17 @@ def plan_setup(
         services.enable(plan, hosts)
     plan.delete_leftovers()
     units.reload_definitions(plan)
+    running = Running(plan, site, hosts) if start and plan.system.is_booted else None
+    if running:
+        # First, so that nobody misses a clock that is about to lose its agent and its login.
+        running.reload()
+        running.stop_leavers()
     if is_secured_here:
         broker.refresh(plan, mqtt)
     elif hosts.broker == hosts.here:
         broker.leave_open(plan, mqtt)
-    if start:
-        services.start(plan, site, hosts)
+    if running:
+        running.restart()
     if not plan.system.is_booted:
         plan.notes.append(
             f"systemd does not run in {plan.system.root}, so nothing is started before it boots."

@@ -25,13 +25,16 @@ def _links(system: System, pattern: str) -> list[Path]:
     ]
 
 
-def retire(plan: Plan, patterns: Collection[str], but: Collection[str] = ()) -> None:
-    """Stops and disables every instance, whether or not a site file still names it."""
+def stop(plan: Plan, patterns: Collection[str], but: Collection[str] = ()) -> None:
+    """Every instance, whether or not a site file still names it."""
     states = {unit: state for unit, state in plan.system.units(*patterns).items() if unit not in but}
     if running := [unit for unit, state in states.items() if state not in _STOPPED]:
         plan.run("systemctl", "stop", *running)
     if failed := [unit for unit, state in states.items() if state == "failed"]:
         plan.run("systemctl", "reset-failed", *failed)
+
+
+def disable(plan: Plan, patterns: Collection[str], but: Collection[str] = ()) -> None:
     for link in (link for pattern in patterns for link in _links(plan.system, pattern)):
         if link.name not in but:
             plan.delete(link)

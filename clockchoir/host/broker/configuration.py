@@ -9,6 +9,7 @@ from clockchoir.broker import mosquitto
 from clockchoir.host import layout
 from clockchoir.host.broker import logins, unit
 from clockchoir.host.broker.certificates import Authority
+from clockchoir.host.ledger import digest
 from clockchoir.host.placement import Placement
 from clockchoir.host.plan import FOR_BROKER, PUBLIC, Access, Plan
 from clockchoir.site.mqtt import Mqtt
@@ -75,8 +76,14 @@ def secure(plan: Plan, site: Site, hosts: Placement, renew: Collection[str]) -> 
 
 
 def refresh(plan: Plan, mqtt: Mqtt) -> None:
-    at_start = [unit.OUR_FILE, _CERTIFICATE, _KEY, *([Path(mqtt.ca_file)] if mqtt.ca_file else [])]
-    unit.refresh(plan, list(map(plan.read, at_start)), list(map(plan.read, (_ACCESS_LIST, _PASSWORDS))))
+    text = plan.read(unit.OUR_FILE) or b""
+    keys = list(map(plan.read, [_CERTIFICATE, _KEY, *([Path(mqtt.ca_file)] if mqtt.ca_file else [])]))
+    at_start = digest(mosquitto.without_limits(text), *keys)
+    started = plan.ledger.started
+    if started.get(unit.UNIT) == digest(text, *keys):
+        # As release e5aed3c noted it.
+        started[unit.UNIT] = at_start
+    unit.refresh(plan, at_start, digest(text, *map(plan.read, (_ACCESS_LIST, _PASSWORDS))))
 
 
 def _address(plan: Plan, mqtt: Mqtt) -> str | None:

@@ -4,7 +4,6 @@ import re
 from functools import partial
 
 from clockchoir.host import layout
-from clockchoir.host.ledger import digest
 from clockchoir.host.plan import Plan
 from clockchoir.host.system import System, run
 
@@ -40,11 +39,11 @@ def start(plan: Plan) -> None:
             plan.run("systemctl", "start", UNIT)
 
 
-def refresh(plan: Plan, at_start: list[bytes | None], at_reload: list[bytes | None]) -> None:
-    """Has it take up its files. A reload keeps its clients connected, but reads only some."""
+def refresh(plan: Plan, at_start: str, at_reload: str) -> None:
+    """Takes the digests of its files. A reload keeps its clients connected, but reads only some."""
     if not plan.system.is_booted:
         return
-    digests, started = {UNIT: digest(*at_start), _RELOADED: digest(*at_reload)}, plan.ledger.started
+    digests, started = {UNIT: at_start, _RELOADED: at_reload}, plan.ledger.started
 
     def do(verb: str) -> None:
         run("systemctl", verb, UNIT)

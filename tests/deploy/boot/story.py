@@ -1,4 +1,4 @@
-"""`make boot-test`: the lives of two hosts under a real systemd. A class's tests run in order."""
+"""`make boot-test`: the lives of three hosts under a real systemd. A class's tests run in order."""
 
 import os
 import re
@@ -12,7 +12,6 @@ from tests.deploy.boot.bench import AGENTS, SERVICES, SITE, shown, wait_until_lo
 from tests.deploy.boot.machine import TOOLS, Machine, wait_for, wheels
 from tests.releases import RELEASES, ROOT, unpack
 
-RELEASE = RELEASES[-1]
 USER, SERVER = "engineer", "clockchoir-serve@a"
 
 
@@ -29,7 +28,8 @@ def checkouts(tmp_path_factory):
         "run it as root, after `apt install debootstrap systemd-container`"
     )
     folder = tmp_path_factory.mktemp("checkouts")
-    unpack(RELEASE, folder)
+    for release in RELEASES:
+        unpack(release, folder)
     (folder / "new").mkdir()
     pack = "git ls-files -z --cached --others --exclude-standard | tar -c --null --ignore-failed-read -T -"
     subprocess.run(["sh", "-c", f'{pack} | tar -xC "$0"', folder / "new"], cwd=ROOT, check=True)
@@ -69,6 +69,16 @@ def edit_site(machine, checkout="new"):
     machine.write(path, bench.with_ports(machine.run(f"cat {path}")))
 
 
+def follow(machine, lines, checkout="new"):
+    """The manual's lines for one host."""
+    for line in lines:
+        if line.startswith("nano "):
+            bench.plug_in(machine)
+            edit_site(machine, checkout)
+        else:
+            types(machine, line, checkout)
+
+
 def pids(machine, units=(*SERVICES, "mosquitto")):
     return {unit: shown(machine, unit, "MainPID") for unit in units}
 
@@ -84,12 +94,7 @@ class TestANewHost:
         assert len(edits) == 1
         assert len(lines) - len(edits) <= 6
         assert not re.search(r"&&|;|\|", "".join(line.partition("#")[0] for line in lines))
-        for line in lines:
-            if line in edits:
-                bench.plug_in(machine)
-                edit_site(machine)
-            else:
-                types(machine, line)
+        follow(machine, lines)
         wait_until_locked(machine)
         assert "mqtts://" in machine.run(f"cat {SITE}")
         assert "u'a'" in machine.run("cat /var/log/mosquitto/mosquitto.log")
@@ -140,6 +145,30 @@ class TestANewHost:
         machine.run(f"systemctl enable --now {SERVER}")
         wait_for(lambda: logins() > before, "its login")
 
+    def test_a_new_setting_restarts_nothing_and_raises_no_alarm(self, machine):
+        everyone = [*SERVICES, SERVER, "mosquitto"]
+        wait_for(lambda: shown(machine, SERVER, "StatusText").startswith("locked"), "the time server", 300)
+        before, since = pids(machine, everyone), f"--since=@{machine.run('date +%s').strip()}"
+        told = types(machine, "sudo clockchoir setup site.toml --set tracking.period_s=20")
+        assert f"reload  {'.service '.join([*SERVICES, SERVER])}.service" in told
+        wait_until_locked(machine)
+        assert pids(machine, everyone) == before
+        assert machine.run(f"journalctl {since} -u 'clockchoir-*'").count(f"reloaded {SITE}") == 5
+        assert machine.run(f"journalctl {since} -u 'clockchoir-*' --quiet --priority=warning") == ""
+
+    def test_a_reload_refuses_a_bad_file_and_the_logins_outlast_it(self, machine):
+        def refusals():
+            return [", refused " in shown(machine, unit, "StatusText") for unit in before]
+
+        before = pids(machine, [*SERVICES, SERVER])
+        machine.run(f"cp {SITE} /run/good; echo oops >>{SITE}; systemctl reload 'clockchoir-*'")
+        wait_for(lambda: all(refusals()), "the refusals")
+        machine.run(f"cp /run/good {SITE}; systemctl restart mosquitto")
+        types(machine, "sudo clockchoir setup")
+        assert not any(refusals())
+        wait_until_locked(machine)
+        assert pids(machine, before) == before
+
     def test_a_renewed_password_restarts_its_user_alone(self, machine):
         before = pids(machine)
         types(machine, "sudo clockchoir setup --renew b")
@@ -181,21 +210,29 @@ class TestANewHost:
         assert rows_recorded(machine)
 
 
-class TestAHostOfTheLastRelease:
-    def test_it_locks_as_its_own_manual_had_it(self, machine, checkouts):
-        def old(line):
-            return types(machine, line, RELEASE, umask="022")
+def set_up_by_hand(machine, checkouts, release):
+    """For a release that has no `setup`."""
 
-        old("sudo apt install python3-venv mosquitto; sudo deploy/install; clockchoir init site.toml")
-        bench.plug_in(machine)
-        edit_site(machine, RELEASE)
-        table = r'url = "mqtts://localhost:8883"\nca_file = "/etc/clockchoir/ca.crt"\nlogin = "password"'
-        old(f"sed -i 's|^url = .*|{table}|' site.toml; sudo install -m 644 site.toml {SITE}")
-        for line in commands(checkouts / RELEASE / "docs/security.md", "Set it up"):
-            old(f"sudo {line.replace('broker.lab.example', 'localhost')}")
-        drop_in = "/etc/systemd/system/clockchoir-agent@.service.d/override.conf"
-        machine.write(drop_in, "[Service]\nDeviceAllow=char-pts rw\n")
-        old(f"sudo systemctl daemon-reload; sudo systemctl enable --now {' '.join(SERVICES)}")
+    def old(line):
+        return types(machine, line, release, umask="022")
+
+    old("sudo apt install python3-venv mosquitto; sudo deploy/install; clockchoir init site.toml")
+    bench.plug_in(machine)
+    edit_site(machine, release)
+    table = r'url = "mqtts://localhost:8883"\nca_file = "/etc/clockchoir/ca.crt"\nlogin = "password"'
+    old(f"sed -i 's|^url = .*|{table}|' site.toml; sudo install -m 644 site.toml {SITE}")
+    for line in commands(checkouts / release / "docs/security.md", "Set it up"):
+        old(f"sudo {line.replace('broker.lab.example', 'localhost')}")
+    drop_in = "/etc/systemd/system/clockchoir-agent@.service.d/override.conf"
+    machine.write(drop_in, "[Service]\nDeviceAllow=char-pts rw\n")
+    old(f"sudo systemctl daemon-reload; sudo systemctl enable --now {' '.join(SERVICES)}")
+
+
+class EarlierHost:
+    """Each subclass has a machine of its own."""
+
+    def test_it_locks_as_its_own_manual_had_it(self, machine, checkouts):
+        self.set_up(machine, checkouts)
         wait_until_locked(machine)
 
     def test_it_upgrades_with_its_keys_and_recordings(self, machine):
@@ -219,6 +256,13 @@ class TestAHostOfTheLastRelease:
         wait_until_locked(machine)
         assert bench.releases_running(machine) == {machine.run("readlink /opt/clockchoir/previous").strip()}
 
+    def test_a_reload_by_hand_fails_and_does_not_end_a_service_of_that_release(self, machine):
+        before = pids(machine)
+        for unit in SERVICES[:2]:
+            machine.run(f"systemctl reload {unit}", code=1)
+        wait_until_locked(machine)
+        assert pids(machine) == before
+
     def test_the_script_removes_it_and_spares_a_broker_that_has_another_use(self, machine):
         bench.unplug(machine)
         machine.write("/etc/mosquitto/conf.d/other.conf", "listener 1999 127.0.0.1\n")
@@ -227,3 +271,14 @@ class TestAHostOfTheLastRelease:
         assert f":{8883:04X} 00000000:0000 0A" not in machine.run("cat /proc/net/tcp")
         machine.run("systemctl stop mosquitto")
         bench.assert_nothing_is_left(machine)
+
+
+class TestAHostOfRelease70df3dc(EarlierHost):
+    def set_up(self, machine, checkouts):
+        set_up_by_hand(machine, checkouts, "70df3dc")
+
+
+class TestAHostOfTheLastRelease(EarlierHost):
+    def set_up(self, machine, checkouts):
+        lines = commands(checkouts / RELEASES[-1] / "docs/install.md", "One host")
+        follow(machine, [line for line in lines if " commission " not in line], RELEASES[-1])
