@@ -26,6 +26,8 @@ def largest(schema, definitions, entries, key=""):
             return {name: largest(part, definitions, entries, name) for name, part in parts.items()}
         case {"additionalProperties": part}:
             return {f"{n:032}": largest(part, definitions, entries) for n in range(entries.get(key, 64))}
+        case {"prefixItems": parts}:
+            return [largest(part, definitions, entries) for part in parts]
         case {"items": part}:
             return [largest(part, definitions, entries)] * entries.get(key, 64)
         case {"type": "string"}:
