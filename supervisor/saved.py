@@ -114,7 +114,7 @@ class SavedSupervisor(EarlierFields):
 
 
 def _redated(key: str, value: Any, epochs: int) -> Any:
-    """Every date is named `epoch`, or ends so."""
+    """Every date is a whole number that is named `epoch`, or ends so. `drift_per_epoch` is none."""
     if isinstance(value, BaseModel):
         return value.model_copy(update={name: _redated(name, part, epochs) for name, part in value})
     if hasattr(value, "_asdict"):
@@ -125,4 +125,4 @@ def _redated(key: str, value: Any, epochs: int) -> Any:
         return {name: _redated("", part, epochs) for name, part in value.items()}
     if isinstance(value, list):
         return [_redated("", part, epochs) for part in value]
-    return value + epochs if key.endswith("epoch") and value is not None else value
+    return value + epochs if key.endswith("epoch") and isinstance(value, int) else value

@@ -160,7 +160,9 @@ def test_every_suspicion_is_in_the_saved_state():
     assert reopened == saved
     for epochs in (0, 3600):
         core = SupervisorCore(Graph(engine.site), design_site(engine.site), engine.epoch + epochs, era=1)
-        assert core.restore(reopened.redated(epochs, 1.0))
+        redated = SavedSupervisor.model_validate_json(reopened.redated(epochs, 1.0).model_dump_json())
+        assert redated.plan == saved.plan.redated(epochs)
+        assert core.restore(redated)
         assert core.bound_s == pytest.approx(engine.supervisor.bound_s, rel=0.2)
         assert core.bound_s > 300 * NS
         assert story(core.bound.bank, 0) == "receiver ga stepped (39 s ago)"
