@@ -10,6 +10,7 @@ from simulators.campaign.faults import draw_faults
 from simulators.campaign.limits import reach_s, with_deadline
 from simulators.campaign.rooms import with_rooms
 from simulators.campaign.sites import Document, draw_site
+from simulators.campaign.wrong_fields import with_wrong_field
 from simulators.world.scenario import Scenario, ScenarioFile, TrueClock, TrueReceiver
 
 SEEDS_PER_SITE = 4  # Designing a site's gain costs half as much as a run, so neighbouring seeds share one.
@@ -21,7 +22,7 @@ _LONGEST_WARM_UP_EPOCHS = 150  # Outlasts the timers that a warm-up meets; a lon
 def draw(seed: int, site: Site | None = None, *, rooms: bool = True) -> Scenario:
     """On that site, or on a drawn one. Its duration is its last deadline.
 
-    Rooms and lags have streams of their own, so that all else is the same without them.
+    Rooms, lags and wrong fields have streams of their own, so that all else is the same without them.
     """
     rng, is_drawn = random.Random(f"scenario {seed}"), site is None
     site = site or draw_site(seed // SEEDS_PER_SITE)
@@ -42,6 +43,7 @@ def draw(seed: int, site: Site | None = None, *, rooms: bool = True) -> Scenario
         scenario = with_deadline(replace(scenario, truth=truth.model_copy(update={"faults": faults})))
         if may_be_left_out or is_worth_playing(scenario):
             break
+    scenario = with_wrong_field(random.Random(f"wrong field {seed}"), scenario)
     return with_rooms(random.Random(f"rooms {seed}"), scenario) if rooms else scenario
 
 

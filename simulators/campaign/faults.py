@@ -37,7 +37,7 @@ _HIDES = {
     "counter_outage": 3,
     "gnss_outage": 3,
 }
-_WEIGHTS = {kind: 2 for kind in FAULTS if kind not in SENSOR_FAULTS} | _MOVES | _HIDES
+_WEIGHTS = {kind: 2 for kind in FAULTS if kind not in (*SENSOR_FAULTS, "wrong_field")} | _MOVES | _HIDES
 _PAIRED_SHARE = 0.6  # Of sets with two or more faults, those that are sure to have one of each.
 _SMALLEST_STEP_S, _SMALLEST_RATE = 3e-9, 1e-11  # Just under what the best links and receivers resolve.
 _MOST_FREE = 6e-10  # Of a drawn clock's frequency when it is not steered.
@@ -97,6 +97,14 @@ def draw_sensor_fault(
         keys["share"] = 1.0 if rng.random() < 0.4 else round(log_uniform(rng, 0.01, 0.5), 3)
         keys["size_c"] = round(_move(rng, 0.1, 100), 2)
     return Fault(**keys)
+
+
+def draw_times(rng: random.Random, site: Site, others: list[Fault]) -> dict[str, float]:
+    """The start and the length of one more fault."""
+    edges_s = [edge_s for fault in others for edge_s in (fault.start_s, fault.end_s) if edge_s < math.inf]
+    length = _span_epochs(rng, site)
+    start = _start_epoch(rng, site, [round(edge_s / site.interval_s) for edge_s in edges_s], length)
+    return {"start_s": round(start * site.interval_s, 6), "duration_s": round(length * site.interval_s, 6)}
 
 
 def _targets(kind: str, site: Site) -> list[str]:

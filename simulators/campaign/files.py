@@ -48,4 +48,7 @@ def describe(scenario: Scenario) -> str:
 def _describe_fault(fault: Fault) -> str:
     sizes = fault.model_dump(exclude_none=True, exclude={"kind", "target", "start_s", "duration_s"})
     span = f"{fault.start_s:g}..{fault.end_s:g} s" if fault.duration_s else f"from {fault.start_s:g} s"
-    return " ".join([fault.kind, fault.target or "all", span, *(f"{k}={v:g}" for k, v in sizes.items())])
+    keys = (
+        f"{key}={value:g}" if isinstance(value, float) else f"{key}={value}" for key, value in sizes.items()
+    )
+    return " ".join([fault.kind, fault.target or "all", span, *keys])

@@ -37,6 +37,7 @@ class Failure(StrEnum):
     STAYS_WIDE = "stays_wide"
     NEEDLESS_CALL = "needless_call"
     FALSE_ALARM = "false_alarm"
+    FALSE_REFUSAL = "false_refusal"
 
 
 @dataclass
@@ -140,6 +141,7 @@ class Judge:
         for kind, is_unfair in (
             (Failure.NEEDLESS_CALL, self._lookalikes.is_needless_call),
             (Failure.FALSE_ALARM, self._lookalikes.is_false_alarm),
+            (Failure.FALSE_REFUSAL, self._lookalikes.is_unfair_refusal),
         ):
             if events := list(filter(is_unfair, run.events)):
                 verdict.failures[kind] = describe_events(events, self._site)

@@ -18,6 +18,7 @@ MOST_PER_C = {"sa45s": 1.3e-11, "sa65": 5e-12, "prs10": 2.4e-12, "sa5x": 9e-13}
 ROOM_SWING_C = 10.0  # What a failed air conditioner does.
 PROOF_EPOCHS = 120  # Of agreement with the receivers, before the clocks can speak against them.
 SAVING_EPOCHS = 60  # A service that dies may lose what it learnt in so long.
+TAKING_BACK_EPOCHS = 150  # A sender that has been wrong may be left out for so long after it is right again.
 USEFUL_BOUND_S = 100e-9  # What telecoms ask of a primary reference time clock.
 STAY_EPOCHS = 150  # Recovered for so long is recovered: it outlasts the readmission of a receiver.
 _SLEW_EPOCHS = 200  # The largest drawn step takes this long to slew, which keeps a run short.
@@ -59,6 +60,8 @@ def causes_end_s(scenario: Scenario) -> float:
     ends_s = [0.0]
     for fault in scenario.truth.faults:
         ends_s.append(fault.start_s + (fault.duration_s or 0.0))
+        if fault.kind == "wrong_field":
+            ends_s[-1] += TAKING_BACK_EPOCHS * scenario.site.interval_s
         if fault.kind == "clock_power_cycle":
             ends_s[-1] += max(scenario.warm_up_s(name) for name in scenario.site.clocks if fault.hits(name))
     return max(ends_s)

@@ -13,6 +13,7 @@ from simulators.campaign.timeline import STEPS, Mask, Timeline, ever_since
 from simulators.world.room import SENSOR_FAULTS
 
 _SHOWING_EPOCHS = 30  # A clock's links need so long to show its step, and to have that told.
+_REFUSED_SENDER = re.compile(r"refused a message from (?:the )?([^,]+),")
 _EXCLUDED_RECEIVER = re.compile(r"receiver (\S+) is excluded")
 
 
@@ -44,6 +45,11 @@ class Lookalikes:
 
     def is_needless_call(self, event: Event) -> bool:
         return calls_operator(event) and not self._holds(self.may_stand_off, event)
+
+    def is_unfair_refusal(self, event: Event) -> bool:
+        """A message is refused, from a service that has never sent a wrong one."""
+        named = _REFUSED_SENDER.match(event.text)
+        return bool(named and not self._holds(ever_since(self._line.hit(named[1], "wrong_field")), event))
 
     def is_false_alarm(self, event: Event) -> bool:
         """It blames a receiver or a clock, and nothing in the scenario looks like a fault of that."""

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from clockchoir.site.links import Link
+from simulators.campaign.limits import TAKING_BACK_EPOCHS
 from simulators.world.scenario import Fault, Scenario
 
 Mask = NDArray[np.bool_]
@@ -45,9 +46,10 @@ class Timeline:
         return self.any_of([self.during(f, longer_s) for f in self.scenario.faults(*kinds) if f.hits(name)])
 
     def is_up(self, service: str) -> Mask:
-        """It runs, and reaches the broker."""
+        """It runs, reaches the broker, and has given nobody cause to leave its messages out."""
         crash = "supervisor_crash" if service == "supervisor" else "agent_crash"
-        return ~self.hit(service, crash, "host_stall", "broker_outage")
+        is_wrong = self.hit(service, "wrong_field", longer_s=TAKING_BACK_EPOCHS * self.site.interval_s)
+        return ~(self.hit(service, crash, "host_stall", "broker_outage") | is_wrong)
 
     def is_unlocked(self, clock: str, longer_s: float = 0.0) -> Mask:
         return self.hit(clock, "clock_power_cycle", longer_s=self.scenario.warm_up_s(clock) + longer_s)

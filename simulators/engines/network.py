@@ -1,4 +1,4 @@
-"""A broker in virtual time, which loses, delays and repeats messages as the scenario says."""
+"""A broker in virtual time, which loses, delays, repeats and falsifies messages as the scenario says."""
 
 import heapq
 import itertools
@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 
 from clockchoir.broker.intake import BURST
 from clockchoir.protocol.messages import Broadcast, Estimate
+from simulators.world.fields import with_wrong_field
 from simulators.world.noise import stream
 from simulators.world.scenario import Fault, Scenario
 
@@ -43,6 +44,7 @@ class Network:
         self._faults = [
             (f, random.Random(int(stream(scenario.truth.seed, f.stream).integers(2**62)))) for f in faults
         ]
+        self._wrong_fields = scenario.faults("wrong_field")
         self._active: list[tuple[Fault, random.Random]] = []
         self._under_way: list[tuple[float, int, str, Parcel]] = []
         self._order = itertools.count()
@@ -60,6 +62,12 @@ class Network:
         return not any(fault.kind == "broker_outage" and fault.hits(name) for fault, _ in self._active)
 
     def send(self, sender: str, listeners: Iterable[str], parcel: Parcel) -> None:
+        for fault in self._wrong_fields:
+            if fault.is_active(self._now_s) and fault.hits(sender):
+                wrong = with_wrong_field(parcel, fault.field or "", fault.value)
+                if wrong is None:
+                    return
+                parcel = wrong
         if not self._active:
             self._deliver(listeners, parcel)
             return

@@ -15,6 +15,7 @@ from clockchoir.site.loading import load_site
 from clockchoir.site.schema import NonNegative, Positive, Table, one_of
 from clockchoir.site.tables import Fractional, Offset, Receiver, Site, Spread
 from simulators.emulators.gnss.receiver import GnssSwitches
+from simulators.world.fields import fields_of
 
 MAX_VALUES = 100_000_000
 """Epochs times clocks in one run, which keeps its arrays under about 4 GB, or 11 GB from `cores`."""
@@ -27,6 +28,7 @@ FAULTS = {
     "message_delay": ("service", ("max_s",)),
     "message_duplicates": ("service", ("share",)),
     "broker_outage": ("service", ()),
+    "wrong_field": ("service", ("field", "value")),
     "agent_crash": ("clock", ()),
     "supervisor_crash": ("supervisor", ()),
     "host_stall": ("service", ()),
@@ -200,12 +202,14 @@ class Fault(Table):
     size_c: Annotated[float, Field(ge=-1000, le=1000)] | None = None
     size: Rate | None = None
     rate: Rate | None = None
+    field: str | None = None
+    value: bool | int | Annotated[float, Field(allow_inf_nan=True)] | str | None = None
 
     @model_validator(mode="after")
     def _has_its_keys(self) -> Self:
         needed = FAULTS[self.kind][1]
         allowed = ("size_s",) if self.kind == "clock_power_cycle" else needed
-        for key in ("share", "max_s", "size_s", "size_c", "size", "rate"):
+        for key in ("share", "max_s", "size_s", "size_c", "size", "rate", "field", "value"):
             if getattr(self, key) is None and key in needed:
                 raise ValueError(f"{self.kind} needs {key}; add it")
             if getattr(self, key) is not None and key not in allowed:
@@ -404,6 +408,12 @@ def _problems(scenario: Scenario) -> Iterator[str]:
             yield f"faults[{index}].target: {fault.target} reads no counter; {suggest('', labels)}"
         elif FAULTS[fault.kind][0] == "sensor" and not any(map(fault.hits, scenario.rooms)):
             yield f"faults[{index}]: {fault.kind} has no effect; add clocks.{fault.target or 'NAME'}.room"
+        elif fault.field is not None:
+            senders = [fault.target] if fault.target else [clocks[0], "supervisor"]
+            fields = [path for sender in senders for path in fields_of(site, sender)]
+            if fault.field not in fields:
+                lack = f"the messages of {fault.target or 'the services'} have no field {fault.field!r}"
+                yield f"faults[{index}].field: {lack}; {suggest(fault.field, fields)}"
     most_s = MAX_VALUES // len(clocks) * site.interval_s
     if truth.duration_s > most_s:
         yield f"duration_s is {truth.duration_s:g}; with {len(clocks)} clocks it may be at most {most_s:g}"

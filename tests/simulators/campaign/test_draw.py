@@ -44,8 +44,13 @@ def test_every_kind_of_site_is_drawn():
 
 def test_every_kind_of_fault_is_drawn_and_every_cause_ends():
     faults = [fault for scenario in drawn() for fault in scenario.truth.faults]
-    assert {len(s.truth.faults) - len(s.faults(*SENSOR_FAULTS)) for s in drawn()} == {0, 1, 2, 3}
-    assert {fault.kind for fault in faults if not fault.target} == set(FAULTS)
+    assert {len(s.truth.faults) - len(s.faults(*SENSOR_FAULTS, "wrong_field")) for s in drawn()} == {
+        0,
+        1,
+        2,
+        3,
+    }
+    assert {fault.kind for fault in faults if not fault.target} == set(FAULTS) - {"wrong_field"}
     assert {fault.kind for fault in faults if fault.target} == set(FAULTS) - {"supervisor_crash"}
     assert {f.kind for f in faults if not f.duration_s} == {"clock_phase_step", "clock_frequency_step"}
     assert all(causes_end_s(scenario) < scenario.truth.duration_s for scenario in drawn())

@@ -65,6 +65,21 @@ def test_a_device_may_be_blamed_only_for_what_looks_like_its_fault(site, faults,
 
 
 @pytest.mark.parametrize(
+    ("liar", "named", "is_fair"),
+    [
+        ("a", "a", True),
+        ("b", "a", False),
+        ("supervisor", "the supervisor", True),
+        ("a", "the supervisor", False),
+    ],
+)
+def test_only_a_service_that_has_been_wrong_may_have_a_message_refused(liar, named, is_fair):
+    wrong = fault("wrong_field", 500, 1, liar, field="correction", value=1e-6)
+    refusal = Event(510, "c", f"refused a message from {named}, as a date is in the future")
+    assert lookalikes(RING, [wrong]).is_unfair_refusal(refusal) != is_fair
+
+
+@pytest.mark.parametrize(
     ("blind", "faults", "is_ambiguous"),
     [
         ("abc", [], True),

@@ -28,6 +28,8 @@ def write(tmp_path):
         ('[[faults]]\nkind = "gnss_step"', "gnss_step needs size_s"),
         ('[[faults]]\nkind = "gnss_outage"\nrate = 1e-9', "gnss_outage takes no rate"),
         ('[[faults]]\nkind = "agent_crash"\ntarget = "ga"', "which agent_crash cannot hit"),
+        ('[[faults]]\nkind = "wrong_field"\nfield = "steer"', "wrong_field needs value"),
+        ('[[faults]]\nkind = "wrong_field"\nfield = "hold_ster"\nvalue = 1e-6', "no field 'hold_ster'"),
         ('[[faults]]\nkind = "meteor"', "'meteor' is not known"),
         ('[clocks.a]\nrecording = { file = "none.dat" }', "paths are relative to the scenario"),
         ('[clocks.a]\nrecording = { file = "clock.dat", interval_s = 10 }', "has 100 s after its start_s"),
