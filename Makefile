@@ -7,7 +7,7 @@ PYTEST := env -u PYTHONDONTWRITEBYTECODE $(BIN)/pytest --numprocesses 2 --dist w
 SLOW_TESTS := integration simulators/engines simulators/campaign clockchoir/characterize clockchoir_cli
 LOCK := uv pip compile --quiet --universal --generate-hashes --python-version 3.11 --no-header --no-annotate pyproject.toml
 
-.PHONY: demo install test test-quick test-live test-offline boot-test campaign life rooms lint lock
+.PHONY: demo install test test-quick test-live test-offline boot-test campaign life wrong-fields rooms lint lock
 
 demo: install
 	$(BIN)/clockchoir demo $(ARGS)
@@ -36,6 +36,9 @@ campaign: install
 
 life: install
 	$(BIN)/clockchoir campaign --life 30 --runs 20 $(ARGS)
+
+wrong-fields: $(VENV)/installed-dev
+	$(BIN)/python benchmarks/wrong_fields.py $(ARGS)
 
 # About a quarter of an hour. FOLDER holds the recordings, which are not part of the project.
 rooms: $(VENV)/installed-dev

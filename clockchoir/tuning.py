@@ -20,6 +20,15 @@ SAME_FREQUENCY = 1e-14  # No clock resolves a smaller steer.
 UNKNOWN_FREQUENCY = 1e-7  # 1σ before any reading: a hundred times what a locked clock should be off.
 NEARLY_STEADY = 0.01  # A filter whose variances are within this share of the steady ones takes those.
 
+# The screen on what is heard. Its rules are in clockchoir/protocol/rules.py.
+
+WRONG_MESSAGES = 3  # With no run of 20 right ones between. One bad moment should not cost a clock its vote.
+SUMMED_EPOCHS = 120  # Small errors are summed over so long, and a sender must be right as long to come back.
+WRONG_SIGMAS = 10.0  # Well beyond DRIFT_SIGMAS, so that an honest link reports its own jump first.
+SUSPECT_SHARE = 0.3  # Of the limits on those sums, for a sender that is left out. That is still 3σ.
+UNEXPLAINED_SYNC_DOUBTS = 3.0  # 3 ns at 1 s. A wrong phase this small moves no clock by as much.
+LATE_STEER_SHARE = 0.75  # Of an epoch: TIMING_DOUBT_EPOCHS, with room for a busy host.
+
 # The watch on a filter's innovations
 
 GATE_SIGMAS = 6.0  # Gaussian noise passes this once in 16 years of seconds.
@@ -156,7 +165,7 @@ LOST_ERROR_S, LOST_SIGMAS = 50e-9, 8  # An error that the loop's own noise does 
 MOST_HASTE = 4  # Making up a missed broadcast any faster would show as a frequency step.
 MAX_CORRECTION = 1e-4  # Well beyond any max_steer, as a saved total may be offset by 1e-5 against the holds.
 STEER_ROOM_SIGMAS = 4.0  # Of a steer's noise. Clipped more often, it would creep into the long-term steer.
-MAX_DRIFT_PER_EPOCH = 1e-10  # Far above any ageing; it stops a wild estimate.
+MAX_AGING_PER_DAY = 3e-9  # A hundred times a CSAC's; it stops a wild estimate.
 
 # Temperature
 

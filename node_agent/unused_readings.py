@@ -4,19 +4,18 @@ from collections import defaultdict, deque
 from collections.abc import Mapping
 
 from clockchoir.protocol.modes import LINK_SILENT
+from clockchoir.protocol.statuses import UNUSED_READINGS
 from node_agent.control.core import NodeCore
 from node_agent.control.links import Reading
 
 _LEAST_GAP_S = 0.9
-_KEPT = 25
-"""At about one a second, these span two statuses, so that one may be lost."""
 
 
 class UnusedReadings:
     """Owns each link's latest readings, as (seconds since 1970, offset_s)."""
 
     def __init__(self) -> None:
-        self._kept: dict[str, deque[tuple[float, float]]] = defaultdict(lambda: deque(maxlen=_KEPT))
+        self._kept: dict[str, deque[tuple[float, float]]] = defaultdict(lambda: deque(maxlen=UNUSED_READINGS))
 
     def add(self, epoch_s: float, readings: Mapping[str, Reading]) -> None:
         for to, reading in readings.items():

@@ -11,7 +11,16 @@ from clockchoir import tuning
 from clockchoir.design import Design
 from clockchoir.model import clamp
 from clockchoir.protocol.journal import Journal
-from clockchoir.protocol.messages import MAX_FREQUENCY, STALE_EPOCHS, UNKNOWN_BOUND_S, Broadcast, Estimate
+from clockchoir.protocol.limits import is_within_range
+from clockchoir.protocol.messages import (
+    MAX_FREQUENCY,
+    MAX_LEFT_OUT,
+    STALE_EPOCHS,
+    UNKNOWN_BOUND_S,
+    Broadcast,
+    Estimate,
+)
+from clockchoir.protocol.screen import LEFT_OUT, REFUSED, TAKEN_BACK, Screen
 from clockchoir.protocol.senders import Senders
 from clockchoir.site.graph import Graph
 from clockchoir.site.tables import Site
@@ -46,6 +55,7 @@ class SupervisorCore:
         self.journal = journal = Journal("supervisor", epoch)
         self.counts: Counter[str] = Counter()
         self._senders = Senders(site, journal, self.counts)
+        self._screen = Screen(graph, journal, self.counts)
         self.roster = roster = Roster(graph, epoch, journal)
         self.learner = Learner(graph, roster, epoch, journal)
         self.bound = Bound(graph, roster, self.learner.figures_for_bound(), epoch) if site.receivers else None
@@ -66,6 +76,7 @@ class SupervisorCore:
         before, self.site, site = self.site, graph.site, graph.site
         self.journal.clear_about(before.subjects - site.subjects)
         self._senders.take_site(site)
+        self._screen.take_site(graph)
         self._moves.take_site(site)
         self.roster.take_site(graph)
         self.learner.take_site(graph)
@@ -119,7 +130,7 @@ class SupervisorCore:
         if roster.is_heard and (turn.is_new_timescale or not planner.is_in_charge):
             planner.adopt(epoch, roster.correction())
         if not epoch % STALE_EPOCHS:
-            review_clocks(roster, self.journal)
+            review_clocks(roster, self.journal, self._screen.left_out)
         if turn.is_regrouped:
             self._remodel()
 
@@ -157,7 +168,10 @@ class SupervisorCore:
         roster, bound, had_time = self.roster, self.bound, bool(self.bound.known)
         has_looked = bound.advance(move.epoch, move.warming, at_once=is_regrouped)
         update = self.gnss.update(move, has_looked=has_looked, is_regrouped=is_regrouped)
-        bound.update(move.epoch + 1, roster.claimants(bound.covered))
+        covered = roster.claimants(bound.covered)
+        if self._screen.left_out:
+            covered = list(dict.fromkeys(covered + self._screen.still_claiming(move.epoch)))
+        bound.update(move.epoch + 1, covered)
         if has_looked:
             self._alarms.review()
         if self.gnss.estimator:
@@ -219,6 +233,7 @@ class SupervisorCore:
                 "frequency_error": frequency,
                 "bound_s": self.bound_s,
                 "responses": self.learner.responses_due(epoch, self.shared),
+                "left_out": list(self._screen.left_out)[:MAX_LEFT_OUT],
             }
         )
 
@@ -227,6 +242,13 @@ class SupervisorCore:
         if not track:
             self.counts["foreign_messages"] += 1
         elif self._senders.is_timely(estimate.clock, estimate.epoch, estimate.site, now_epoch):
+            admission = self._screen.admit(estimate)
+            if admission is REFUSED or admission is LEFT_OUT:
+                return
+            if admission is TAKEN_BACK:
+                # What its temperature did meanwhile cannot be told from what was wrong.
+                track.estimate = None
+                self.learner.rooms.last.pop(estimate.clock, None)
             self.counts["duplicate_messages"] += not track.hear(estimate)
             found_epoch = estimate.miswired_epoch
             if found_epoch is not None and found_epoch != self._miswired_epoch:
@@ -271,6 +293,12 @@ class SupervisorCore:
         """Call before the first step. False if the state is too old, or of another site."""
         age_s = (self._born_epoch - saved.epoch) * self.site.interval_s
         if not (0 <= age_s < tuning.MAX_SAVED_AGE_S and saved.suits(self.site)):
+            return False
+        voters = (saved.weights.keys() & saved.marks.keys()).intersection(self.site.clocks)
+        if not all(
+            is_within_range(self._screen.graph, n, saved.marks[n].hold_steer + saved.applied) for n in voters
+        ):
+            self.journal.note("a saved steer is beyond its clock's steering range", warning=True)
             return False
         self.roster.resume(saved)
         if saved.learning:

@@ -43,6 +43,12 @@ ROWS = [
     Row("agent_crash", {"target": "b"}, 10, "clock b is not heard", heals=False),
     Row("supervisor_crash", {"duration_s": 300}, 10, "restarted from saved state"),
     Row("host_stall", {"target": "b", "duration_s": 300}, 10, "clock b is not heard"),
+    Row(
+        "wrong_field",
+        {"target": "b", "field": "hold_steer", "value": 1e-6, "duration_s": 300},
+        10,
+        "b is left out for wrong messages",
+    ),
     Row("counter_outage", {"target": "a-b"}, 10),
     Row("counter_outage", {"target": "a", "duration_s": 300}, 10, "receiver ga is silent"),
     Row("outliers", {"share": 0.1, "size_s": 1e-6}, 10),
@@ -65,7 +71,7 @@ ROWS = [
 ]
 
 
-def _truth(site, in_room):
+def truth_of(site, in_room):
     """A sensor needs a room: this one's air conditioning swings by 0.3 °C every 27 minutes."""
     if not in_room:
         return {}
@@ -78,14 +84,14 @@ def _truth(site, in_room):
         "sensor_lag_s": 100,
     }
     return {
-        "clocks": {name: {"room": room} for name in SITES[site].clocks},
+        "clocks": {name: {"room": room} for name in site.clocks},
         "generated_c": {"room": tuple(22 + 0.15 * np.sin(2 * np.pi * np.arange(27) / 27))},
     }
 
 
 @cache
 def _lead_in(site, seed, start_s, in_room):
-    return LeadIn(SITES[site], seed, start_s, **_truth(site, in_room))
+    return LeadIn(SITES[site], seed, start_s, **truth_of(SITES[site], in_room))
 
 
 @cache
@@ -101,13 +107,13 @@ def play(row, site, seed, start_s, duration_s, without=None):
         run = _lead_in(site, seed, start_s, in_room).simulate(duration_s, [fault])
     else:
         with lacking(without):
-            run = simulate(SITES[site], duration_s, seed, [fault], **_truth(site, in_room))
+            run = simulate(SITES[site], duration_s, seed, [fault], **truth_of(SITES[site], in_room))
     effects_s = np.abs(run.clocks - _undisturbed(site, seed, start_s, duration_s, in_room).clocks)
     return run, effects_s[:, healthy_columns(row, site)].max() / NS
 
 
 def healthy_columns(row, site):
-    hits_a_clock = row.kind.startswith(("clock", "agent", "broker", "host"))
+    hits_a_clock = row.kind.startswith(("clock", "agent", "broker", "host", "wrong"))
     return [
         n for n, name in enumerate(SITES[site].clocks) if not hits_a_clock or name != row.keys.get("target")
     ]

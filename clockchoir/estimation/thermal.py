@@ -14,7 +14,6 @@ from clockchoir.site.tables import Clock
 TERMS = 4
 Terms = tuple[float, float, float, float]
 """Also of the coefficients, one for each term."""
-_IDEAL_PER_C = 0.05  # Times white_fm: about what the supported models have.
 
 
 class Lags(NamedTuple):
@@ -57,7 +56,5 @@ def given(clock: Clock) -> Terms:
 
 def doubts(clock: Clock) -> Terms:
     """1σ of each coefficient, before anything is learnt."""
-    sigma = clock.temperature.per_c_uncertainty
-    if sigma is None:
-        sigma = clock.device.per_c if clock.device else _IDEAL_PER_C * clock.noise.white_fm
+    sigma = clock.per_c_sigma
     return sigma, tuning.LAG_DOUBT * sigma, tuning.LAG_DOUBT * sigma, tuning.CURVE_DOUBT_PER_C * sigma

@@ -24,10 +24,13 @@ ACCEPTED_GNSS = "gnss_acceptances"
 # The most that a field may hold.
 MAX_SECONDS, MAX_FREQUENCY, MAX_FLOW, MAX_DEPTH = 1e4, 1e-3, 1e3, 10_000
 MAX_PER_C = 1e-9
+MAX_LEFT_OUT = 64  # So that the largest site's broadcast keeps within its limit of size.
+MAX_DRIFT_PER_EPOCH = 1e-9
 
 Epoch = Annotated[int, Field(ge=-(2**53), le=2**53)]
 Seconds = Annotated[float, Field(ge=-MAX_SECONDS, le=MAX_SECONDS)]
 Frequency = Annotated[float, Field(ge=-MAX_FREQUENCY, le=MAX_FREQUENCY)]
+Flow = Annotated[float, Field(ge=-MAX_FLOW, le=MAX_FLOW)]
 Label = Annotated[str, Field(max_length=32)]
 Text = Annotated[str, Field(max_length=2000)]
 
@@ -69,6 +72,8 @@ class Edge:
     """Scatter of the readings over what the site's figures predict."""
     refused_s: Seconds = 0.0
     """How far from this estimate a run of readings puts the link, while they may yet be wild ones."""
+    age_epochs: Epoch | None = None
+    """From the reading in `offset_s` to the message's epoch: 1, unless readings are missing or refused."""
 
 
 @with_config(_CHECKED)
@@ -181,7 +186,7 @@ class Estimate(Message):
     """When the flows last started from zero."""
     miswired_epoch: Epoch | None
     """When any clock last found a link with the wrong sign."""
-    flows: dict[Label, Annotated[float, Field(ge=-MAX_FLOW, le=MAX_FLOW)]]
+    flows: dict[Label, Flow]
     edges: dict[Label, Edge]
     receivers: dict[Label, ReceiverReading]
     good_links: int
@@ -203,6 +208,10 @@ class Estimate(Message):
     """It took its time across a DMTD, or from a clock that did, so its pulse may be whole cycles out."""
     time_in_dispute: bool = False
     """Clocks have been found apart since it heard the supervisor, and nothing shows which moved."""
+    asked_steer: Frequency | None = None
+    """What its law asked for. `steer` is what the clock acknowledged, after rounding."""
+    hold_flows: dict[Label, Flow] | None = None
+    """As `flows`, for `hold_steer`. Without them, a lost message's term is not made up for."""
 
     @property
     def settled(self) -> bool:
@@ -218,7 +227,7 @@ class Plan(Part):
     until_epoch: Epoch
     hold: Frequency
     """The total that leaves the ensemble on frequency; it applies from `until_epoch`."""
-    drift_per_epoch: Annotated[float, Field(ge=-1e-9, le=1e-9)]
+    drift_per_epoch: Annotated[float, Field(ge=-MAX_DRIFT_PER_EPOCH, le=MAX_DRIFT_PER_EPOCH)]
     """Added to either each epoch, against ageing."""
 
     def total_at(self, epoch: int) -> float:
@@ -258,6 +267,8 @@ class Broadcast(Message):
     """What has been learnt of each clock's response to temperature. The clocks take turns."""
     dating: Dating | None = None
     """As in an estimate."""
+    left_out: Annotated[list[Label], Field(max_length=MAX_LEFT_OUT)] = []
+    """Clocks whose messages it refuses as wrong. The bound cannot cover them, so they claim no time."""
 
     def redated(self, epochs: int) -> Self:
         """Its orders were for clocks as they stood before, so they lapse."""

@@ -1,7 +1,14 @@
 """What each service tells people and dashboards. Fields may be added, as to any message."""
 
+from typing import Annotated
+
+from pydantic import Field
+
 from clockchoir.protocol.messages import Label, Message, Part, Text
 from clockchoir.protocol.modes import EnsembleMode, LinkState, NodeMode, ReceiverState
+
+UNUSED_READINGS = 25
+"""Of each link, about a second apart. They span two statuses, so that one may be lost."""
 
 
 class Note(Part):
@@ -56,7 +63,7 @@ class AgentStatus(Status):
     """By neighbour."""
     compensation: CompensationStatus | None = None
     """Null until the clock has reported a temperature."""
-    unused_readings: dict[Label, list[tuple[float, float]]] = {}
+    unused_readings: dict[Label, Annotated[list[tuple[float, float]], Field(max_length=UNUSED_READINGS)]] = {}
     """For each clock whose link it reads: the latest (time_s, offset_s), while that link is `silent`."""
 
 

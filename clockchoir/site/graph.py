@@ -255,6 +255,11 @@ class Graph:
     def tolerances(self) -> Tolerances:
         return tolerances_of(self.site, self.sync_gain, self.acquiring_gain)
 
+    @cached_property
+    def fastest_parting(self) -> float:
+        """The frequency at which settled neighbours may part: a slew that one has missed, or else noise."""
+        return max(self.site.slew_limit, tuning.WRONG_SIGMAS * self.tolerances.steer_noise, tuning.ROOM_DRIFT)
+
     @property
     def hold_gain(self) -> float:
         """Per-epoch gain of the consensus on long-term frequency."""

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, NamedTuple, Self
 from pydantic import Field, model_validator
 
 from clockchoir import tuning
-from clockchoir.model import ClockNoise
+from clockchoir.model import DAY_S, ClockNoise
 from clockchoir.site.catalog import CLOCK_MODELS, ClockModel
 from clockchoir.site.gnss import ReceiverStatus
 from clockchoir.site.links import Link
@@ -19,6 +19,7 @@ MAX_CLOCKS = 2000
 MAX_RECEIVERS = 32
 MOST_STEER_LAG_S = 10.0
 DEFAULT_PERIOD_S = 10.0
+_IDEAL_PER_C = 0.05  # Times white_fm: about what the supported models have.
 _RIG_PORTS = range(10_000, 20_000)
 
 Method = Literal["allan", "h2", "edge", "off"]
@@ -94,6 +95,13 @@ class Clock(Table):
     def steer_limit(self) -> float:
         """An ideal clock has no limits of its own, but messages have."""
         return min(self.max_steer, self.device.steer_range) if self.device else 1e-4
+
+    @property
+    def per_c_sigma(self) -> float:
+        """1σ of its response to temperature, before anything is learnt."""
+        if self.temperature.per_c_uncertainty is not None:
+            return self.temperature.per_c_uncertainty
+        return self.device.per_c if self.device else _IDEAL_PER_C * self.noise.white_fm
 
     @cached_property
     def noise(self) -> ClockNoise:
@@ -227,6 +235,25 @@ class Site(Table):
         """A slew to the neighbours and one to GNSS may add up, and must leave room for frequency error."""
         ranges = [c.steer_limit for c in self.clocks.values() if c.device]
         return min([self.sync.max_slew, *(steer_range / 3 for steer_range in ranges)])
+
+    @cached_property
+    def largest_steer(self) -> float:
+        return max(clock.steer_limit for clock in self.clocks.values())
+
+    @cached_property
+    def most_drift_per_epoch(self) -> float:
+        """The fastest ageing that a plan may steer against."""
+        stated = max(abs(clock.noise.aging_per_day) for clock in self.clocks.values())
+        return max(tuning.MAX_AGING_PER_DAY, tuning.MOST_FIGURE_RATIO * stated) * self.interval_s / DAY_S
+
+    @cached_property
+    def most_per_c(self) -> float:
+        """The largest response to temperature that may be learnt of any clock."""
+        return max(
+            max(abs(clock.temperature.per_c), abs(clock.temperature.per_c2))
+            + tuning.MOST_FIGURE_RATIO * clock.per_c_sigma
+            for clock in self.clocks.values()
+        )
 
     @cached_property
     def fingerprint(self) -> str:

@@ -16,8 +16,10 @@ from typing import NamedTuple
 from clockchoir import tuning
 from clockchoir.model import DAY_S, clamp
 from clockchoir.protocol.journal import Journal
-from clockchoir.protocol.messages import MAX_SECONDS, Broadcast, Estimate, ReceiverReading
+from clockchoir.protocol.limits import is_within_range
+from clockchoir.protocol.messages import MAX_FREQUENCY, MAX_SECONDS, Broadcast, Estimate, ReceiverReading
 from clockchoir.protocol.modes import LinkState, NodeMode
+from clockchoir.protocol.screen import LEFT_OUT, TAKEN, TAKEN_BACK, Screen, complaint_about
 from clockchoir.protocol.senders import Senders
 from clockchoir.site.graph import Graph
 from clockchoir.site.tolerances import stray_s
@@ -52,6 +54,7 @@ class NodeCore:
         self.journal = journal = Journal(name, epoch)
         self.counts: Counter[str] = Counter()
         self._senders = Senders(site, journal, self.counts)
+        self._screen = Screen(graph, journal, self.counts)
         self.fitness = Fitness(site, name, journal)
         self.neighbours = Neighbours(graph, name)
         self.links = Links(graph, name, self.neighbours.by_name, journal, self.counts)
@@ -61,7 +64,7 @@ class NodeCore:
         self.steering = Steering(site.clocks[name], site.interval_s, epoch)
         self._law = SyncLaw(graph, name, list(self.neighbours.by_name), self.steering.limit)
         self.compensation = Compensation(site, name, era)
-        self._device = ""
+        self._device, self._asked_steer = "", 0.0
         self._retreat = Retreat()
         self._history = History(site.interval_s)
         self._is_hold_doubted = False
@@ -75,6 +78,7 @@ class NodeCore:
         self.journal.clear_about(self.site.subjects - site.subjects)
         self.site = site
         self._senders.take_site(site)
+        self._screen.take_site(graph)
         self.neighbours.take_site(graph)
         self.links.take_site(graph)
         self._receivers.take_site(graph)
@@ -110,7 +114,8 @@ class NodeCore:
             law.shift(before - total)
         if self._retreat.begins(epoch, self.fitness.miswired, views.values()):
             law.restart(epoch, self._retreat.safe_steer - correction.hold_at(epoch))
-        wanted = self._wanted_steer(epoch, total) + self.steering.thermal
+        self._asked_steer = self._wanted_steer(epoch, total)
+        wanted = self._asked_steer + self.steering.thermal
         return self.command(wanted) if self.fitness.may_steer(membership.machine.mode) else None
 
     def _wake(self, stalled_s: float) -> None:
@@ -189,9 +194,12 @@ class NodeCore:
                 "lag": self.steering.lag,
                 "cycle_in_doubt": settled and membership.cycle.is_open,
                 "time_in_dispute": membership.vouching.is_disputed,
+                "asked_steer": clamp(self._asked_steer, MAX_FREQUENCY),
+                "hold_flows": self._law.hold_flows(),
             }
         )
         self.neighbours.tell(estimate)
+        self._screen.tell(estimate)
         return estimate
 
     def hear(self, estimate: Estimate, now_epoch: int) -> None:
@@ -199,14 +207,19 @@ class NodeCore:
         if sender not in self.neighbours.by_name:
             self.counts["foreign_messages"] += 1
         elif self._senders.is_timely(sender, estimate.epoch, estimate.site, now_epoch):
-            self.counts["duplicate_messages"] += not self.neighbours.hear(estimate)
+            admission = self._screen.admit(estimate)
+            if admission is LEFT_OUT or admission is TAKEN_BACK:
+                self._law.restart_soon()
+            if admission is TAKEN or admission is TAKEN_BACK:
+                self.counts["duplicate_messages"] += not self.neighbours.hear(estimate)
 
     def hear_broadcast(self, broadcast: Broadcast, now_epoch: int) -> None:
         # A retained broadcast may be old and still stand.
         dated = broadcast.epoch
         if dated <= now_epoch < broadcast.plan.until_epoch:
             dated = now_epoch
-        if self._senders.is_timely("supervisor", dated, broadcast.site, now_epoch):
+        is_timely = self._senders.is_timely("supervisor", dated, broadcast.site, now_epoch)
+        if is_timely and self._screen.admits_broadcast(broadcast):
             self.counts["duplicate_messages"] += not self._correction.hear(broadcast)
             if broadcast.responses and (response := broadcast.responses.get(self.name)):
                 self.compensation.learn(response)
@@ -324,6 +337,9 @@ class NodeCore:
                 f"the saved state is {away_s / DAY_S:.0f} days old by this host's date; not used"
             )
             return True
+        if complaint := self._complaint_about(saved):
+            self.journal.note(f"the saved state is not used, as {complaint}", warning=True)
+            return True
         self._law.rest_at(saved.hold_steer)
         if saved.compensation:
             self.compensation.restore(saved.compensation, round(saved.time_s / interval_s))
@@ -342,3 +358,13 @@ class NodeCore:
             self._correction.restore(None, saved.correction)
         self._retreat.start_from(self._long_term_steer)
         return True
+
+    def _complaint_about(self, saved: SavedNode) -> str | None:
+        """A saved state is this agent's last estimate and the last broadcast, so it meets the same limits."""
+        graph, thermal = self._screen.graph, saved.compensation.steer if saved.compensation else 0.0
+        steers = saved.hold_steer + saved.correction, thermal / tuning.MOST_THERMAL_SHARE
+        if not all(is_within_range(graph, self.name, steer) for steer in steers):
+            return "a steer in it is beyond the clock's steering range"
+        if any(abs(frequency) > 2 * self.site.largest_steer for frequency, _ in saved.links.values()):
+            return "a link's frequency in it is beyond the clocks' steering ranges"
+        return complaint_about(graph, saved.broadcast) if saved.broadcast else None

@@ -7,6 +7,9 @@ all. So every node then restarts from `hold` with no flows, in a wave that sprea
 
 A link has the acquiring gain on phase until both its ends ask for less. The gain scales only what is added to
 a flow, so a change of gain steps nothing.
+
+Once either end is settled, a link's term and what it makes up for lost messages are each limited to the term
+of one full slew. That is the most that any neighbour can do to a clock in one epoch.
 """
 
 from collections.abc import Sequence
@@ -31,6 +34,7 @@ class Pull(NamedTuple):
 class _Flow:
     share: float
     total: float = 0.0
+    hold_total: float = 0.0
     used_epoch: int | None = None
     """Of the last view that moved it."""
 
@@ -46,6 +50,7 @@ class SyncLaw:
         self.has_hold = False
         """False until the clock, or the saved state, has told it a steer to start from."""
         self.reset_epoch = 0
+        self._is_restart_due = False
         self.take_site(graph, neighbours, limit)
 
     def take_site(self, graph: Graph, neighbours: Sequence[str], limit: float) -> None:
@@ -64,16 +69,20 @@ class SyncLaw:
         self._hold_gain = graph.hold_gain
         # A phase term held at this size slews at the limit.
         self._most_phase_term = self._slew * self._frequency_gain
+        self._fastest_parting = graph.fastest_parting
 
     def flows(self) -> dict[str, float]:
         return {name: flow.total for name, flow in self._flows.items()}
+
+    def hold_flows(self) -> dict[str, float]:
+        return {name: flow.hold_total for name, flow in self._flows.items()}
 
     def rest(self) -> None:
         """Drops all flows."""
         self._base = self.hold = clamp(self.hold, MAX_FREQUENCY)
         self._coupled.clear()
         for flow in self._flows.values():
-            flow.total = 0.0
+            flow.total = flow.hold_total = 0.0
 
     def rest_at(self, hold: float) -> None:
         self.hold, self.has_hold = hold, True
@@ -83,6 +92,10 @@ class SyncLaw:
         """Drops the neighbours' flows too."""
         self.hold, self.reset_epoch = hold, epoch
         self.rest()
+
+    def restart_soon(self) -> None:
+        """When a neighbour is left out or taken back: nothing cancels the flows between the two."""
+        self._is_restart_due = True
 
     def shift(self, by: float) -> None:
         # Whatever the neighbours claim, it must still fit in our own message.
@@ -121,8 +134,8 @@ class SyncLaw:
             names.add(view.name)
             if (theirs := view.theirs.reset_epoch) > latest:
                 latest = max(latest, min(theirs, epoch))
-        if self._has_stranded_flow(names):
-            latest = epoch
+        if self._has_stranded_flow(names) or self._is_restart_due:
+            latest, self._is_restart_due = epoch, False
         if latest != self.reset_epoch:
             self.restart(latest, self.hold)
         self._coupled = names
@@ -134,7 +147,7 @@ class SyncLaw:
         """Adds the link's term to its flow, and returns its term for `hold`."""
         mine, theirs = view.mine, view.theirs
         flow.used_epoch = used_epoch = theirs.epoch
-        # Both ends decide from the same two messages, as nothing reconciles a one-sided term of `hold`.
+        # Both ends decide from the same two messages, so that their terms cancel.
         if (
             mine.timescale != theirs.timescale
             or not mine.reset_epoch == theirs.reset_epoch == self.reset_epoch
@@ -142,8 +155,11 @@ class SyncLaw:
             return 0.0
         # A late message counts for less, which keeps the loop stable under any delay.
         weight = 1 / (1 + epoch - used_epoch)
+        is_limited = mine.settled or theirs.settled
+        most = self._fastest_parting if is_limited else MAX_FREQUENCY
+        most_term = self._frequency_gain * most
         if mismatch := view.flow_mismatch:
-            flow.total -= weight * clamp(mismatch / 2, self._slew)
+            flow.total -= weight * clamp(mismatch / 2, most_term if is_limited else self._slew)
         frequency = view.free_frequency + theirs.steer - mine.steer
         # The larger of the two that were asked for, so that the terms cancel whatever each end prefers.
         phase_gain = self._acquiring_phase_gain
@@ -151,7 +167,12 @@ class SyncLaw:
             asked = mine.phase_gain if mine.phase_gain > theirs.phase_gain else theirs.phase_gain
             phase_gain = clamp(asked, phase_gain)
         phase_term = clamp(phase_gain * view.offset_s, self._most_phase_term)
-        flow.total += weight * (weight * phase_term + self._frequency_gain * frequency)
-        flow.total = clamp(flow.total, MAX_FLOW)
-        disagreement = view.free_frequency + theirs.hold_steer - mine.hold_steer
-        return weight * self._hold_gain * flow.share * disagreement
+        term = clamp(weight * phase_term + self._frequency_gain * frequency, most_term)
+        flow.total = clamp(flow.total + weight * term, MAX_FLOW)
+
+        disagreement = clamp(view.free_frequency + theirs.hold_steer - mine.hold_steer, most)
+        hold_term = self._hold_gain * disagreement
+        if mismatch := view.hold_flow_mismatch:
+            hold_term -= clamp(mismatch / 2, self._hold_gain * most)
+        flow.hold_total = clamp(flow.hold_total + weight * hold_term, MAX_FLOW)
+        return weight * flow.share * hold_term

@@ -151,6 +151,7 @@ class Links:
                 link.learnt_s,
                 link.watch.noise_ratio,
                 clamp(link.last_miss_s, MAX_SECONDS) if link.watch.may_have_stepped else 0.0,
+                epoch - link.read_epoch,
             )
         return edges
 

@@ -105,7 +105,7 @@ class Membership:
         self.role, self.company = Role.WAITING, Company()
         self.timescale: int | None = None
         self.joined_epoch = self.depth = 0
-        self.vouching = Vouching(self._in_step_s)
+        self.vouching = Vouching(journal.source, self._in_step_s)
         self._suspended: int | None = None
         """The timescale that it kept until its agent stalled, while it may be for this clock to take up."""
         self._disagreements = Disagreements(graph.tolerances.agreement_s, journal)

@@ -54,6 +54,11 @@ class View:
         """Zero unless a message was lost."""
         return self.mine.flows.get(self.name, 0.0) + self.theirs.flows.get(self.mine.clock, 0.0)
 
+    @property
+    def hold_flow_mismatch(self) -> float:
+        mine, theirs = self.mine.hold_flows, self.theirs.hold_flows
+        return mine.get(self.name, 0.0) + theirs.get(self.mine.clock, 0.0) if mine and theirs else 0.0
+
 
 class Neighbour:
     """Owns one neighbour's recent messages. Only `Neighbours` changes it."""

@@ -10,13 +10,13 @@ from node_agent.control.neighbour import View
 class Vouching:
     """Owns what a node knows of the time that the bound is for."""
 
-    def __init__(self, in_step_s: float) -> None:
-        self.in_step_s = in_step_s
+    def __init__(self, name: str, in_step_s: float) -> None:
+        self._name, self.in_step_s = name, in_step_s
         self.timescale: int | None = None
         """The one that a supervisor was last known to vouch for."""
         self.is_disputed = False
         """Clocks have been found apart since the supervisor was heard, and only it can say which moved."""
-        self._has_broadcast = self._is_unwatched = False
+        self._has_broadcast = self._is_unwatched = self._is_left_out = False
 
     def hear(self, epoch: int, broadcast: Broadcast | None) -> None:
         """Call first in an epoch."""
@@ -25,6 +25,7 @@ class Vouching:
         is_heard = broadcast is not None and epoch - broadcast.epoch <= STALE_EPOCHS
         self._is_unwatched = self.timescale is not None and not is_heard
         self.is_disputed &= self._is_unwatched
+        self._is_left_out = broadcast is not None and self._name in broadcast.left_out
 
     def review(self, timescale: int, peers: Sequence[tuple[View, int | None]]) -> None:
         """For a voter of that timescale. `peers` are its neighbours, each with the one that it keeps."""
@@ -43,6 +44,8 @@ class Vouching:
 
     def objection(self, timescale: int | None) -> str | None:
         """Why a clock that keeps that timescale must not claim the ensemble's time."""
+        if self._is_left_out:
+            return "the supervisor refuses its messages as wrong"
         if self.timescale is not None and self.timescale != timescale:
             return "it keeps a time that the supervisor does not vouch for"
         return "clocks were found apart, and no supervisor has said which moved" if self.is_disputed else None

@@ -1,6 +1,7 @@
 """Tells the operator of clocks that are missing from the ensemble, and of links that are too noisy."""
 
 import math
+from collections.abc import Container
 
 from clockchoir import tuning
 from clockchoir.protocol.journal import Journal
@@ -9,12 +10,14 @@ from clockchoir.protocol.modes import NodeMode
 from supervisor.ensemble.roster import Roster
 
 
-def review_clocks(roster: Roster, journal: Journal) -> None:
+def review_clocks(roster: Roster, journal: Journal, left_out: Container[str]) -> None:
     patience_epochs = roster.site.epochs_in(tuning.MISSING_ALARM_S, tuning.MISSING_ALARM_EPOCHS)
     for name, track in roster.tracks.items():
         is_late = journal.epoch - track.awaited_epoch >= patience_epochs
         estimate, key = track.estimate, f"clock {name}"
-        if estimate and (name in roster.offsets_s or estimate.mode is NodeMode.OUT_OF_SERVICE):
+        if name in left_out:
+            journal.clear(key)  # Its own alarm gives the true cause.
+        elif estimate and (name in roster.offsets_s or estimate.mode is NodeMode.OUT_OF_SERVICE):
             journal.clear(key)
             for to, edge in estimate.edges.items():
                 if to in roster.tracks:

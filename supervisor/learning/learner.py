@@ -196,7 +196,8 @@ class Learner:
     def response(self, name: str, shared: Shared) -> Response:
         row = self._rows[name]
         best = self._given[row] + shared.response + self.clocks.responses[row]
-        per_c, per_quick_c, per_slow_c, per_c2 = (clamp(value, MAX_PER_C) for value in best.tolist())
+        most = min(MAX_PER_C, self._site.most_per_c)
+        per_c, per_quick_c, per_slow_c, per_c2 = (clamp(value, most) for value in best.tolist())
         sigma = min(
             MAX_PER_C, float(np.hypot(shared.covariance[0, 0] ** 0.5, self.clocks.response_sigmas[row]))
         )

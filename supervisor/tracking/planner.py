@@ -7,7 +7,7 @@ from clockchoir.design import Design
 from clockchoir.model import clamp
 from clockchoir.protocol import remedies
 from clockchoir.protocol.journal import Journal
-from clockchoir.protocol.messages import STALE_EPOCHS, Estimate, Plan
+from clockchoir.protocol.messages import MAX_DRIFT_PER_EPOCH, STALE_EPOCHS, Estimate, Plan
 from clockchoir.protocol.modes import ENSEMBLE_TRANSITIONS, EnsembleMode, Machine
 from clockchoir.site.graph import Graph
 from supervisor.ensemble.tracks import Change
@@ -225,5 +225,5 @@ class Planner:
             total=reach.clamp(hold + slew),
             until_epoch=epoch + lasts + STALE_EPOCHS,
             hold=reach.clamp(hold),
-            drift_per_epoch=clamp(drift, tuning.MAX_DRIFT_PER_EPOCH),
+            drift_per_epoch=clamp(drift, min(self._site.most_drift_per_epoch, MAX_DRIFT_PER_EPOCH)),
         )

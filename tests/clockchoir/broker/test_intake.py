@@ -29,7 +29,7 @@ def largest(schema, definitions, entries, key=""):
         case {"prefixItems": parts}:
             return [largest(part, definitions, entries) for part in parts]
         case {"items": part}:
-            return [largest(part, definitions, entries)] * entries.get(key, 64)
+            return [largest(part, definitions, entries)] * entries.get(key, schema.get("maxItems", 64))
         case {"type": "string"}:
             return "x" * schema["maxLength"]
         case {"type": "integer"}:
@@ -42,7 +42,7 @@ def largest(schema, definitions, entries, key=""):
 @pytest.mark.parametrize("model", [Estimate, Broadcast, AgentStatus, SupervisorStatus])
 def test_the_largest_site_fits_the_size_limits(model):
     entries = {"members": MAX_CLOCKS, "detached": MAX_CLOCKS, "receivers": MAX_RECEIVERS}
-    entries |= dict.fromkeys(["flows", "edges", "links"], MAX_NEIGHBOURS)
+    entries |= dict.fromkeys(["flows", "hold_flows", "edges", "links", "unused_readings"], MAX_NEIGHBOURS)
     schema = model.model_json_schema()
     message = model.model_validate(largest(schema, schema["$defs"], entries), strict=False)
     payload = message.model_dump_json().encode()

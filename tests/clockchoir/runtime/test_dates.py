@@ -352,5 +352,6 @@ def test_a_date_is_known_by_its_name(model):
     fields = {
         name for p in parts for name, kind in p.get("properties", {}).items() if str(2**53) in str(kind)
     }
-    others = {"run", "era", "timescale", "detached", "started_ms", "jumped_epochs", "jump_epochs"}
+    others = {"run", "era", "timescale", "detached", "started_ms"}
+    others |= {"jumped_epochs", "jump_epochs", "age_epochs"}
     assert {name for name in fields if name.rpartition("_")[2] != "epoch"} <= others

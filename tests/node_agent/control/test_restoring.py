@@ -37,7 +37,7 @@ def test_the_steer_that_is_more_to_be_trusted_is_kept(age_days, found, starts_fr
         epoch=round(SAVED_S),
         hold_steer=HOLD,
         correction=CORRECTION,
-        broadcast=broadcast(bench(), SAVED_S, plan=plan),
+        broadcast=broadcast(bench(), SAVED_S, plan=plan, correction=CORRECTION),
         links={},
     )
     epoch = round((SAVED_S + age_days * DAY_S) / interval_s)

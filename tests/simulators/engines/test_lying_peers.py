@@ -32,6 +32,8 @@ def arbitrary(rng, schema, definitions, epoch):
             return {key: more(part) for key, part in properties.items()}
         case {"additionalProperties": part}:
             return {name: more(part) for name in rng.sample(NAMES, rng.randrange(len(NAMES)))}
+        case {"items": _}:
+            return rng.sample(NAMES, rng.randrange(len(NAMES)))
         case {"type": "string"}:
             return rng.choice(NAMES)
         case {"type": "boolean"}:

@@ -217,7 +217,8 @@ def test_while_no_clock_is_heard_the_last_plan_stands():
 
 def test_no_estimate_takes_the_plan_past_its_limits():
     plan = tracking().run(1, frequency=1.0, aging=1.0)
-    assert (plan.hold, plan.drift_per_epoch) == (-tuning.MAX_CORRECTION, -tuning.MAX_DRIFT_PER_EPOCH)
+    assert plan.hold == -tuning.MAX_CORRECTION
+    assert plan.drift_per_epoch * 86_400 == close_to(-tuning.MAX_AGING_PER_DAY)
     assert abs(slew(plan)) == close_to(SLEW)
 
 
