@@ -55,7 +55,10 @@ class AgentService(Service[SavedNode]):
         self._graph = graph
         self.take_site(graph.site)
         self._core.take_site(graph)
+        before = self._inputs.problems
         self._inputs.take_site(graph.site)
+        for key in before.keys() - self._inputs.problems.keys():
+            self.journal.clear(key)
         self.listen_to([*graph.neighbours[self.name], self.name], self._hear)
 
     def epoch_was_resized(self) -> None:
@@ -74,7 +77,7 @@ class AgentService(Service[SavedNode]):
         return self._core
 
     def side_tasks(self) -> list[Coroutine[Any, Any, None]]:
-        return [self._clock.run(), *(reader.run() for reader in self._inputs.port_readers)]
+        return [self._clock.run(), self._inputs.run()]
 
     async def run_epoch(self, epoch: int) -> None:
         self.take_new_site()

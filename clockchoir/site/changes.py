@@ -50,11 +50,17 @@ def hear_each_other(one: Settings, other: Settings) -> bool:
 
 def restart_cause(before: Settings, after: Settings) -> str | None:
     """The fixed settings that differ, in words. None if a reload will do."""
-    keys = list(_differing(before, after))
+    keys = list(_differing(_without_renamed(before, after), _without_renamed(after, before)))
     if not keys:
         return None
     more = f" and {len(keys) - 3} more" if len(keys) > 3 else ""
     return f"a change of {', '.join(keys[:3])}{more}"
+
+
+def _without_renamed(settings: Settings, other: Settings) -> Settings:
+    """If clock d takes the place of c, link b-d has the counter of b-c, and b's ports are as they were."""
+    only_there = [value for key, value in other.items() if key not in settings]
+    return {key: value for key, value in settings.items() if key in other or value not in only_there}
 
 
 def _differing(before: Settings, after: Settings) -> Iterator[str]:

@@ -1,8 +1,11 @@
 """Everything that feeds the links of one clock: counters, its own phase meter, and receivers' status."""
 
+import asyncio
 from collections import Counter
 
 from clockchoir.runtime.timebase import Timebase
+from clockchoir.site.gnss import ReceiverStatus
+from clockchoir.site.links import Link
 from clockchoir.site.tables import Site
 from node_agent.control.links import Reading
 from node_agent.devices.counter_reader import CounterReader
@@ -13,23 +16,58 @@ class LinkInputs:
     """Owns the readers of one clock's links, keyed by the far end of each."""
 
     def __init__(self, site: Site, clock: str, timebase: Timebase) -> None:
-        self._clock = clock
-        self.counters = {link.to: CounterReader(link, timebase) for link in site.links if link.at == clock}
+        self._clock, self._timebase = clock, timebase
+        self.counters: dict[str, CounterReader] = {}
+        self.receivers: dict[str, ReceiverReader] = {}
+        self.phase_meter: CounterReader | None = None
+        self._has_changed = asyncio.Event()
+        self.take_site(site)
+
+    def take_site(self, site: Site) -> None:
+        """It must have the same instruments. One is opened afresh only if its far end has another name."""
+        links = [link for link in site.links if link.at == self._clock]
+        self.counters = {link.to: self._counter_for(link) for link in links}
         self.phase_meter = next((c for c in self.counters.values() if c.link.is_phase_meter), None)
         self.receivers = {
-            name: ReceiverReader(name, receiver.status, timebase)
+            name: self._receiver_for(name, receiver.status)
             for name, receiver in site.receivers.items()
             if receiver.status and name in self.counters
         }
+        self._has_changed.set()
 
-    def take_site(self, site: Site) -> None:
-        """It must have the same instruments on the same ports, which stay open."""
-        for link in site.links:
-            if link.at == self._clock:
-                self.counters[link.to].link = link
-        for name, reader in self.receivers.items():
-            if status := site.receivers[name].status:
-                reader.take_status(status)
+    def _counter_for(self, link: Link) -> CounterReader:
+        # The clock's keeper feeds the phase meter's reader, so that one is never replaced.
+        reader = self.phase_meter if link.is_phase_meter else self.counters.get(link.to)
+        if not reader or reader.link.port != link.port:
+            return CounterReader(link, self._timebase)
+        if reader.link.to != link.to:
+            reader.restart()
+        reader.link = link
+        return reader
+
+    def _receiver_for(self, name: str, status: ReceiverStatus) -> ReceiverReader:
+        reader = self.receivers.get(name)
+        if not reader or reader.status.port != status.port:
+            return ReceiverReader(name, status, self._timebase)
+        reader.take_status(status)
+        return reader
+
+    async def run(self) -> None:
+        """Runs the `port_readers` of each site that it takes, until one of them raises."""
+        tasks: dict[CounterReader | ReceiverReader, asyncio.Task[None]] = {}
+        changed = asyncio.create_task(self._has_changed.wait())
+        try:
+            while True:
+                done, _ = await asyncio.wait([changed, *tasks.values()], return_when=asyncio.FIRST_COMPLETED)
+                for task in done:
+                    task.result()
+                self._has_changed.clear()
+                changed, readers = asyncio.create_task(self._has_changed.wait()), self.port_readers
+                # A port must be shut before its next reader opens it.
+                await _end(*(tasks.pop(reader) for reader in tasks.keys() - readers))
+                tasks |= {r: asyncio.create_task(r.run()) for r in readers if r not in tasks}
+        finally:
+            await _end(changed, *tasks.values())
 
     @property
     def _readers(self) -> list[CounterReader | ReceiverReader]:
@@ -68,3 +106,9 @@ class LinkInputs:
             for to, counter in self.counters.items()
             if (reading := self.admit(to, epoch, counter.take(epoch)))
         }
+
+
+async def _end(*tasks: asyncio.Task[object]) -> None:
+    for task in tasks:
+        task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)

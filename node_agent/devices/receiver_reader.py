@@ -18,13 +18,13 @@ class ReceiverReader(PortKeeper[StatusLink]):
 
     def __init__(self, name: str, status: ReceiverStatus, timebase: Timebase) -> None:
         super().__init__()
-        self.name, self._status, self._timebase = name, status, timebase
+        self.name, self.status, self._timebase = name, status, timebase
         self._gate = ReceiverGate(status, timebase.now_s())
         self.counts = self._gate.counts
         self._watch = SilenceWatch(_REOPEN_SILENT_S, timebase.speed)
 
     def take_status(self, status: ReceiverStatus) -> None:
-        self._status = status
+        self.status = status
         self._gate.take_status(status)
 
     @property
@@ -33,7 +33,7 @@ class ReceiverReader(PortKeeper[StatusLink]):
         return f"receiver {self.name}: {problem}" if problem else None
 
     async def _open(self) -> tuple[StatusLink, Port]:
-        return await open_status(self.name, self._status)
+        return await open_status(self.name, self.status)
 
     async def _use(self, link: StatusLink) -> None:
         """Until it falls silent: opening it afresh repeats our request."""

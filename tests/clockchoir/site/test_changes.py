@@ -14,6 +14,8 @@ def document():
     """Links a-b, b-c, c-a, a-ga and c-gc, in that order."""
     site = site_document()
     site["receivers"]["ga"]["status"] = {"model": "ublox", "port": "/dev/ga"}
+    for link in site["links"]:
+        link["port"] = f"/dev/{link['at']}{link['to']}"
     return site
 
 
@@ -82,3 +84,15 @@ def test_a_removal_touches_only_those_that_lose_a_port_or_their_clock():
         "c": "a change of links.c-a",
         "serve": "a change of clocks.a",
     }
+
+
+@pytest.mark.parametrize(("port", "causes"), [("/dev/bc", {}), ("/dev/new", {"b": "links.b-c, links.b-d"})])
+def test_a_successor_of_another_name_restarts_nobody_whose_ports_stay(port, causes):
+    changed = document()
+    changed["clocks"]["d"] = changed["clocks"].pop("c")
+    changed["receivers"]["gx"] = changed["receivers"].pop("ga")
+    for link in changed["links"]:
+        link |= {end: {"c": "d", "ga": "gx"}.get(link[end], link[end]) for end in ("at", "to")}
+    changed["links"][1]["port"] = port
+    others = {name: cause for name, cause in restarted(changed).items() if name != "c"}
+    assert others == {name: f"a change of {keys}" for name, keys in causes.items()}
