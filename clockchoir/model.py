@@ -70,6 +70,11 @@ def clamp(value: float, limit: float) -> float:
     return limit if value > limit else -limit if value < -limit else value
 
 
+def clip_between(value: float, one: float, other: float) -> float:
+    """The limits may be in either order."""
+    return sorted((value, one, other))[1]
+
+
 def wrap(value_s: float, cycle_s: float) -> float:
     """The value nearest zero among those a whole number of cycles away."""
     return value_s - cycle_s * round(value_s / cycle_s)

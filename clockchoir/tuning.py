@@ -18,6 +18,7 @@ LAG_DOUBT_SHARE = 0.5  # Of a clock's lag behind its steer: a manual's "about 2 
 DAMPED_LAGS = 4.0  # A loop whose time constant is so many times a clock's lag is critically damped.
 SAME_FREQUENCY = 1e-14  # No clock resolves a smaller steer.
 UNKNOWN_FREQUENCY = 1e-7  # 1σ before any reading: a hundred times what a locked clock should be off.
+GENTLE_SLEW = 1e-10  # PRTC-A's MTIE allows 0.275 ns/s: room for a link's slew, the ensemble's, and noise.
 NEARLY_STEADY = 0.01  # A filter whose variances are within this share of the steady ones takes those.
 
 # The screen on what is heard. Its rules are in clockchoir/protocol/rules.py.

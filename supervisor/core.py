@@ -28,6 +28,7 @@ from supervisor.bound.bound import Bound
 from supervisor.bound.saving import restore_bank, save_bank
 from supervisor.bound.upgrade import upgrade
 from supervisor.bound.wording import reason
+from supervisor.calibration import Calibration
 from supervisor.ensemble.alarms import review_clocks
 from supervisor.ensemble.roster import Roster, Standing, Turn
 from supervisor.learning.learner import Learner, Lesson
@@ -80,7 +81,7 @@ class SupervisorCore:
         self._moves.take_site(site)
         self.roster.take_site(graph)
         self.learner.take_site(graph)
-        is_restarted = self._retake_bound(graph)
+        is_restarted = self._retake_bound(graph) | self._recalibrate(Calibration.of(before))
         if self.pacer and _is_paced(site):
             self.pacer.take_site(graph, design.tracking_gain)
         else:
@@ -93,6 +94,7 @@ class SupervisorCore:
             self.bound.renew()
             self.bound.update(self.roster.applied.epoch + 1, self.roster.claimants(self.bound.covered))
             self.gnss.restart()
+            self.planner.known_step.is_due = True
 
     def _retake_bound(self, graph: Graph) -> bool:
         """True if the steering filter must be set from the bank again."""
@@ -109,6 +111,15 @@ class SupervisorCore:
         if self.gnss.guide and not self._alarms:
             self._alarms = Alarms(self.gnss, self.gnss.guide, self.journal)
         return is_changed
+
+    def _recalibrate(self, before: Calibration) -> bool:
+        """True if the site's figures are not those by which the readings have been corrected so far."""
+        if not (rises := Calibration.of(self.site).since(before)):
+            return False
+        response = self.learner.recalibrate(rises)
+        if self.bound:
+            self.bound.recalibrate(rises, response)
+        return True
 
     @property
     def bound_s(self) -> float:
@@ -287,6 +298,8 @@ class SupervisorCore:
             pace_times=self.pacer.times if self.pacer else 1.0,
             bank=save_bank(self.bound.bank) if self.bound else None,
             known_timescale=self._known_timescale,
+            calibration=Calibration.of(site),
+            is_slewing=planner.known_step.is_due or bool(planner.known_step.left_s),
         )
 
     def restore(self, saved: SavedSupervisor) -> bool:
@@ -307,11 +320,17 @@ class SupervisorCore:
             self.pacer.times = saved.pace_times
         self._remodel()
         if self.bound:
-            self._restore_bound(self.bound, saved)
+            self._restore_bank(self.bound, saved)
+        before = saved.calibration or Calibration.of(self.site)
+        before = before.model_copy(update={"offsets_s": saved.receivers})
+        is_changed = self._recalibrate(before) or list(saved.receivers) != list(self.site.receivers)
+        self.planner.known_step.is_due = is_changed
+        if self.bound:
+            self._resume_bound(self.bound, saved)
         self.planner.resume(saved, has_time=self.gnss.is_resumed)
         return True
 
-    def _restore_bound(self, bound: Bound, saved: SavedSupervisor) -> None:
+    def _restore_bank(self, bound: Bound, saved: SavedSupervisor) -> None:
         roster, voters = self.roster, list(self.roster.weights)
         self._known_timescale = saved.carried.timescale if saved.carried else saved.known_timescale
         try:
@@ -323,6 +342,9 @@ class SupervisorCore:
                 upgrade(bound.bank, saved, {n: (bound.steered_s(n, saved.epoch), steers[n]) for n in marks})
         except ValueError:
             self.journal.note("the saved hypotheses cannot be read; acquiring afresh", warning=True)
+
+    def _resume_bound(self, bound: Bound, saved: SavedSupervisor) -> None:
+        roster, voters = self.roster, list(self.roster.weights)
         roster.applied.follow(saved.plan, self._born_epoch)
         bound.resume(self._born_epoch - 1)
         # It must last while the supervisor listens, before its first step.

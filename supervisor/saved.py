@@ -6,6 +6,7 @@ from pydantic import BaseModel, ConfigDict, PositiveFloat, SerializerFunctionWra
 
 from clockchoir.protocol.messages import Epoch, Frequency, Plan, Seconds, Thermal
 from clockchoir.site.tables import Site
+from supervisor.calibration import Calibration
 from supervisor.earlier_formats import EarlierFields
 
 _WITH_ARRAYS = ConfigDict(strict=True, allow_inf_nan=False, ser_json_bytes="base64", val_json_bytes="base64")
@@ -89,6 +90,10 @@ class SavedSupervisor(EarlierFields):
     bank: SavedBank | None = None
     known_timescale: Epoch | None = None
     """The last whose time was known."""
+    calibration: Calibration | None = None
+    """Without it, only `receivers` says what the readings were corrected by."""
+    is_slewing: bool = False
+    """The clocks had yet to slew out the step of a recalibration."""
 
     @model_serializer(mode="wrap")
     def _in_its_format(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
@@ -99,9 +104,6 @@ class SavedSupervisor(EarlierFields):
         return (
             any(name in site.clocks and weight > 0 for name, weight in self.weights.items())
             and self.interval_s == site.interval_s
-            and all(
-                rx.offset_s == self.receivers.get(name, rx.offset_s) for name, rx in site.receivers.items()
-            )
             # The filter of formats 1 and 2 has no names for its states.
             and (not self.state or list(self.receivers) == list(site.receivers))
             and [len(self.state), *map(len, self.covariance)] == [len(self.state)] * (len(self.state) + 1)

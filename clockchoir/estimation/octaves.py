@@ -93,6 +93,13 @@ def variances(sums: Sums, coefficients: Array, spans_s: Array) -> Array:
     return np.asarray(squares / np.maximum(sums.counts, 1e-9) / (2 * spans_s**2))
 
 
+def without_causes(sums: Sums, coefficients: Array) -> Sums:
+    """As if so much of each term of the temperature had been taken off each series' phase all along."""
+    change = np.tile(np.eye(COLUMNS), (len(coefficients), 1, 1, 1))
+    change[:, 0, 0, 1 : 1 + TERMS] = -coefficients
+    return Sums(change @ sums.products @ change.swapaxes(2, 3), sums.counts.copy())
+
+
 def regress(sums: Sums, expected: Array, spans_s: Array, doubts: Array) -> tuple[Array, Array]:
     """Each series' coefficients and their 1σ, given its Allan variances and the 1σ beforehand."""
     weights = 1 / (_OVERLAP * 2 * spans_s**2 * expected)

@@ -18,7 +18,7 @@ class LinkLimits(NamedTuple):
 
 
 class ClockLimits:
-    __slots__ = ("links", "phase_s", "response_s", "shares", "steer_limit")
+    __slots__ = ("delays_s", "links", "phase_s", "response_s", "shares", "steer_limit")
 
     def __init__(self, graph: Graph, name: str) -> None:
         site = graph.site
@@ -27,6 +27,7 @@ class ClockLimits:
         self.phase_s = tuning.UNEXPLAINED_SYNC_DOUBTS * graph.tolerances.sync_doubt_s
         """A phase that a message may leave unexplained."""
         self.shares = {other: graph.share(name, other) for other in graph.neighbours[name]}
+        self.delays_s = {link.to: link.delay_s for link in graph.links_at[name]}
         self.links: dict[str, LinkLimits] = {}
         """Those to other clocks that its agent reads."""
         for link in graph.links_at[name]:

@@ -31,6 +31,7 @@ Epoch = Annotated[int, Field(ge=-(2**53), le=2**53)]
 Seconds = Annotated[float, Field(ge=-MAX_SECONDS, le=MAX_SECONDS)]
 Frequency = Annotated[float, Field(ge=-MAX_FREQUENCY, le=MAX_FREQUENCY)]
 Flow = Annotated[float, Field(ge=-MAX_FLOW, le=MAX_FLOW)]
+Delay = Annotated[float, Field(ge=-0.5, le=0.5)]
 Label = Annotated[str, Field(max_length=32)]
 Text = Annotated[str, Field(max_length=2000)]
 
@@ -74,6 +75,8 @@ class Edge:
     """How far from this estimate a run of readings puts the link, while they may yet be wild ones."""
     age_epochs: Epoch | None = None
     """From the reading in `offset_s` to the message's epoch: 1, unless readings are missing or refused."""
+    delay_s: Delay | None = None
+    """That both offsets include; it moves slowly to a new figure. Without it, the reader's file tells."""
 
 
 @with_config(_CHECKED)
@@ -83,6 +86,8 @@ class ReceiverReading:
 
     offset_s: Seconds
     free_offset_s: Seconds
+    delay_s: Delay | None = None
+    """The link's, which both include. Without it, the reader's site file tells."""
 
 
 @with_config(_CHECKED)

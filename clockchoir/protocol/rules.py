@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
 from clockchoir import tuning
+from clockchoir.model import clip_between
 from clockchoir.protocol.limits import ClockLimits
 from clockchoir.protocol.messages import MAX_PER_C, STALE_EPOCHS, Broadcast, Edge, Estimate, Thermal
 from clockchoir.protocol.modes import LINK_GOOD, NODE_TRACKING, NODE_WARMING_UP, EnsembleMode, NodeMode
@@ -199,11 +200,32 @@ def _edges_move_as_filters_do(case: EstimateCase) -> bool:
         if abs(edge.free_frequency - last.free_frequency) > tuning.ROOM_DRIFT + sigmas * readings * each:
             return False
         miss_s = edge.free_offset_s - last.free_offset_s - last.free_frequency * case.gap * interval_s
+        if edge.delay_s is not None and last.delay_s is not None and edge.delay_s != last.delay_s:
+            # The estimate moves with a new delay, unless the cable has changed too.
+            miss_s -= clip_between(miss_s, 0.0, edge.delay_s - last.delay_s)
         # A link learns nothing while a real clock slews, as the size of its steer is in doubt.
         if edge.learnt_s > last.learnt_s or edge.offset_s == last.offset_s:
             noise_s = sigmas * link.stray_s * math.sqrt(_SUMMED_EPOCHS / 2)
             room_s = tuning.ROOM_DRIFT * _SUMMED_EPOCHS * interval_s
             case.drifts.append(Drift(to, miss_s, case.limits.phase_s + noise_s + room_s))
+    return True
+
+
+def _delays_near_site_file(case: EstimateCase) -> bool:
+    """A link to a receiver takes a new delay at once. One to a clock nears it with each reading."""
+    now, before, stated_s = case.now, case.before, case.limits.delays_s
+    if not case.is_same_site:
+        return True
+    for to, reading in now.receivers.items():
+        if reading.delay_s not in (None, stated_s.get(to)):
+            return False
+    for to, edge in now.edges.items():
+        if edge.delay_s is None or edge.delay_s == stated_s.get(to, edge.delay_s):
+            continue
+        if before and (last := before.edges.get(to)) and last.delay_s is not None:
+            is_nearer = abs(edge.delay_s - stated_s[to]) < abs(last.delay_s - stated_s[to])
+            if not is_nearer and (edge.delay_s, edge.offset_s) != (last.delay_s, last.offset_s):
+                return False
     return True
 
 
@@ -266,6 +288,11 @@ ESTIMATE_RULES: tuple[Rule[EstimateCase], ...] = (
         "edges.*.free_frequency edges.*.free_offset_s edges.*.offset_s",
         "a link's free_frequency moves faster than its filter can",
         _edges_move_as_filters_do,
+    ),
+    Rule(
+        "edges.*.delay_s receivers.*.delay_s",
+        "a link's delay_s is not the site file's, nor on its way there",
+        _delays_near_site_file,
     ),
     Rule(
         "thermal.lagged_c thermal.quick_c thermal.slow_c thermal.steer",

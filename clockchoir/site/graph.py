@@ -128,11 +128,17 @@ class Graph:
         return neighbours
 
     @cached_property
-    def loop_closers(self) -> set[tuple[str, str]]:
-        """DMTD links whose whole cycles other links already decide."""
+    def spanning_links(self) -> list[Link]:
+        """Those that join all clocks without a loop: in the site's order, but DMTDs last."""
         groups = _Groups(self.site.clocks)
         plain_first = sorted(self.clock_links, key=lambda link: link.dmtd is not None)
-        return {(link.at, link.to) for link in plain_first if not groups.join(link.at, link.to) and link.dmtd}
+        return [link for link in plain_first if groups.join(link.at, link.to)]
+
+    @cached_property
+    def loop_closers(self) -> set[tuple[str, str]]:
+        """DMTD links whose whole cycles other links already decide."""
+        spanning = {(link.at, link.to) for link in self.spanning_links}
+        return {(link.at, link.to) for link in self.clock_links if link.dmtd} - spanning
 
     @cached_property
     def sole_founder(self) -> str | None:

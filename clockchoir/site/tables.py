@@ -48,6 +48,8 @@ class Tracking(Table):
     """Under `allan`: 0 seeks the least Allan deviation, 1 the least time error."""
     standoff_s: NonNegative = 86_400.0
     """How long all receivers may disagree with the clocks before they are believed. 0 is never."""
+    haste: bool = False
+    """A new `offset_s` or `delay_s` is slewed out at up to `sync.max_slew`, and not at 0.1 ns a second."""
 
 
 class Temperature(Table):
@@ -236,6 +238,11 @@ class Site(Table):
         ranges = [c.steer_limit for c in self.clocks.values() if c.device]
         return min([self.sync.max_slew, *(steer_range / 3 for steer_range in ranges)])
 
+    @property
+    def step_slew(self) -> float:
+        """For the step that a new `offset_s` or `delay_s` makes."""
+        return self.slew_limit if self.tracking.haste else min(self.slew_limit, tuning.GENTLE_SLEW)
+
     @cached_property
     def largest_steer(self) -> float:
         return max(clock.steer_limit for clock in self.clocks.values())
@@ -264,6 +271,7 @@ class Site(Table):
             exclude={
                 "clocks": {"__all__": {"port", "host", "temperature", "steer_lag_s"}},
                 "links": local,
+                "tracking": {"haste"},
                 "receivers": {"__all__": {"status"}},
             },
         )

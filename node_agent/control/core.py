@@ -321,6 +321,7 @@ class NodeCore:
             correction=self._correction.total,
             broadcast=self._correction.broadcast,
             links=self.links.learnt(),
+            delays_s=self.links.applied_delays_s(),
             compensation=self.compensation.save(),
             unbroken_epoch=origin.unbroken_epoch,
             steered_s=clamp(origin.before_s + steering.phase_s - ahead_s, MAX_SECONDS),
@@ -341,6 +342,7 @@ class NodeCore:
             self.journal.note(f"the saved state is not used, as {complaint}", warning=True)
             return True
         self._law.rest_at(saved.hold_steer)
+        self.links.restore_delays(saved.delays_s)
         if saved.compensation:
             self.compensation.restore(saved.compensation, round(saved.time_s / interval_s))
             self.steering.thermal = saved.compensation.steer

@@ -14,6 +14,7 @@ from clockchoir.protocol.modes import LINK_GOOD, LINK_SILENT, LinkState
 from clockchoir.site.graph import Graph
 from clockchoir.site.links import Link
 from clockchoir.site.tolerances import stray_s
+from node_agent.control.delay import Delay
 from node_agent.control.miswiring import SignCheck
 from node_agent.control.neighbour import Neighbour
 
@@ -37,7 +38,7 @@ class LinkTrust:
         """The reader's latest run, and the turns by which the filter's phase differs from its count."""
         self.has_cycle = False
         """It has been in use, so its cycle is that of the clocks' pulses and not just the nearest."""
-        self.watch = InnovationWatch()
+        self.watch, self.delay = InnovationWatch(), Delay(link.delay_s)
         self.trust = LinkState.UNCONFIRMED
         self.era: int | None = None
         """The neighbour's era that the filter's phase refers to; None before the first reading."""
@@ -54,7 +55,13 @@ class LinkTrust:
 
     def take_site(self, index: int, link: Link, graph: Graph, noise_s: float) -> None:
         """The link must have the same counter. `noise_s` is the rms of its filter's innovations."""
-        self.index, self.link = index, link
+        self.index = index
+        if link.delay_s != self.delay.stated_s:
+            self.sign.forget()
+        self.delay.stated_s = link.delay_s
+        self.delay.most_step_s = graph.site.step_slew * graph.site.interval_s
+        if self.era is None:
+            self.delay.applied_s = link.delay_s  # No clock is yet steered by the old one.
         self.closes_loop = (link.at, link.to) in graph.loop_closers
         self.is_real = any(graph.site.clocks[name].model for name in (link.at, link.to))
         self.agreement_s = max(graph.tolerances.agreement_s, tuning.AGREEMENT_S + 5 * noise_s)

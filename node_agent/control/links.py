@@ -46,6 +46,10 @@ class _Waiting:
     readings: Mapping[str, Reading]
     own: Steered
 
+    def add_delay(self, to: str, delay_s: float) -> None:
+        if reading := self.readings.get(to):
+            self.readings = {**self.readings, to: reading._replace(offset_s=reading.offset_s + delay_s)}
+
 
 class Links:
     """Owns the filter over a node's links to other clocks, and the readings that wait for it."""
@@ -69,6 +73,10 @@ class Links:
     def take_site(self, graph: Graph) -> None:
         """Call once `neighbours` are the new site's."""
         before = {to: link.index for to, link in self.by_name.items()}
+        for link in graph.links_at[self._name]:
+            if link.to in before and (rise_s := link.delay_s - self.by_name[link.to].delay.stated_s):
+                for waiting in self._waiting:
+                    waiting.add_delay(link.to, rise_s)
         earlier, self._filter = self._filter, self._read_site(graph)
         self._filter.take_over(
             earlier, {k.index: before[to] for to, k in self.by_name.items() if to in before}
@@ -93,6 +101,13 @@ class Links:
     def learnt(self) -> dict[str, tuple[float, float]]:
         """Each link's frequency, and the length of record behind it."""
         return {to: (self._filter.state[2 * k.index + 1], k.learnt_s) for to, k in self.by_name.items()}
+
+    def applied_delays_s(self) -> dict[str, float]:
+        return {to: link.delay.applied_s for to, link in self.by_name.items()}
+
+    def restore_delays(self, applied_s: Mapping[str, float]) -> None:
+        for to in applied_s.keys() & self.by_name.keys():
+            self.by_name[to].delay.applied_s = applied_s[to]
 
     def restore(self, learnt: Mapping[str, tuple[float, float]], away_s: float) -> None:
         for to, (frequency, learnt_s) in learnt.items():
@@ -152,6 +167,7 @@ class Links:
                 link.watch.noise_ratio,
                 clamp(link.last_miss_s, MAX_SECONDS) if link.watch.may_have_stepped else 0.0,
                 epoch - link.read_epoch,
+                link.delay.applied_s,
             )
         return edges
 
@@ -186,12 +202,13 @@ class Links:
             return None
 
         steered_s = their_steered_s - waiting.own.phase_s
-        offset_s, age_s, cycles = reading
+        (stated_s, age_s, cycles), left_s = reading, link.delay.left_s
+        offset_s = stated_s - left_s
         if link.era != theirs.era:
             link.sign.forget()
             link.trust = LinkState.UNCONFIRMED
             self._seed(link, theirs, offset_s - steered_s)
-        link.sign.add(waiting.epoch, offset_s, steered_s - age_s * relative_steer, cycles)
+        link.sign.add(waiting.epoch, stated_s, steered_s - age_s * relative_steer, cycles)
         free_s = offset_s + age_s * (relative_steer + state[2 * index + 1]) - steered_s
         cycle_s = link.cycle_s or 1.0
         turns = self._counted_turns(link, reading, relative_steer, waiting.epoch)
@@ -204,8 +221,15 @@ class Links:
             state[2 * index] -= cycle_s * apart
             turns, link.agreeing_epochs, link.cycles = turns - apart, 0, None
         free_s += cycle_s * turns
+        if left_s:
+            gate_s = tuning.GATE_SIGMAS * math.sqrt(self._filter.variance(index))
+            free_s += link.delay.take_if_recabled(free_s - state[2 * index], gate_s)
         if not self._believe(link, theirs, free_s, waiting.epoch):
             return None
+        if left_s:
+            step_s = link.delay.advance(free_s + steered_s, is_in_use=link.trust is LINK_GOOD)
+            state[2 * index] += step_s
+            free_s += step_s
         link.cycles = cycles and Cycles(cycles.run, turns - cycles.turns)
         link.readings += 1
         link.learnt_s += 0.0 if is_slewing else self._interval_s

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from clockchoir import tuning
 from clockchoir.protocol.messages import ReceiverReading
 from clockchoir.site.graph import Graph
+from clockchoir.site.links import Link
 from node_agent.control.links import Reading
 from node_agent.control.miswiring import SignCheck
 from node_agent.control.steering import Steered
@@ -17,16 +18,20 @@ class ReceiverLinks:
     def __init__(self, graph: Graph, name: str) -> None:
         self._name = name
         self._signs: dict[str, SignCheck] = {}
+        self.links: dict[str, Link] = {}
         self.take_site(graph)
 
     def take_site(self, graph: Graph) -> None:
         name, site, lag = self._name, graph.site, tuning.RECEIVER_SIGN_LAG_EPOCHS
         clock_s = site.clocks[name].noise.white_fm * math.sqrt(lag * site.interval_s)
+        before = self.links
         self.links = {link.to: link for link in graph.links_at[name] if link.to in site.receivers}
         self._signs = {to: self._signs.get(to) or SignCheck(lag) for to in self.links}
         for to, link in self.links.items():
             noise_s = math.hypot(site.receivers[to].jitter_s, link.rms_noise_s, clock_s, 1e-9)
             self._signs[to].expect(noise_s, None)
+            if link.delay_s != before.get(to, link).delay_s:
+                self._signs[to].forget()
 
     def add(
         self, epoch: int, readings: Mapping[str, Reading], own: Steered, long_term_steer: float
@@ -38,7 +43,7 @@ class ReceiverLinks:
                 sign.add(epoch, reading.offset_s, reading.age_s * steer - own.phase_s)
                 # Over the reading's age the clock ran off GNSS by its steer beyond the long-term one.
                 offset_s = reading.offset_s - reading.age_s * (steer - long_term_steer)
-                forwarded[to] = ReceiverReading(offset_s, offset_s + own.phase_s)
+                forwarded[to] = ReceiverReading(offset_s, offset_s + own.phase_s, self.links[to].delay_s)
         return forwarded
 
     def miswired(self) -> list[str]:

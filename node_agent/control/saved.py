@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field
 
 from clockchoir.estimation.thermal import Lags
-from clockchoir.protocol.messages import Broadcast, Epoch, Frequency, Response, Seconds
+from clockchoir.protocol.messages import Broadcast, Delay, Epoch, Frequency, Response, Seconds
 
 
 class SavedCompensation(BaseModel):
@@ -37,6 +37,8 @@ class SavedNode(BaseModel):
     steered_s: Seconds = 0.0
     """The phase that steering added from `unbroken_epoch` to `epoch`."""
     compensation: SavedCompensation | None = None
+    delays_s: dict[str, Delay] = {}
+    """That the link to each neighbour went by."""
 
     def redated(self, epochs: int, interval_s: float) -> Self:
         """The same moment, for a host whose epochs have jumped by so many."""

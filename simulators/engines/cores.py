@@ -81,6 +81,12 @@ class _Station:
         self.links: list[tuple[int, str, _Station | None, float, int, bool]] = []
         self.runs: dict[str, tuple[int, int]] = {}
         """For each DMTD, the first and last epoch of its latest unbroken run of readings."""
+        self._true_delays_s = {link.to: link.delay_s for link in graph.links_at[name]}
+        self.delay_errors_s: dict[str, float] = {}
+        """By how much its agent's site file overstates each link's `delay_s`."""
+
+    def read_by(self, graph: Graph) -> None:
+        self.delay_errors_s = {k.to: k.delay_s - self._true_delays_s[k.to] for k in graph.links_at[self.name]}
 
     def begin(self, core: NodeCore, epoch: int, time_s: float) -> None:
         if self.is_on and not self.is_open:
@@ -203,6 +209,7 @@ class CoresEngine:
             if station.core and (services is None or name in services):
                 if name in site.clocks:
                     station.core.take_site(self._graph)
+                    station.read_by(self._graph)
                 else:
                     self._keep_events(station.core)
                     station.core = None
@@ -349,7 +356,8 @@ class CoresEngine:
                     first = first if self.epoch - last <= 1 else self.epoch
                     station.runs[to] = first, self.epoch
                     cycles = Cycles(first, round(sign * offset_s / cycle_s))
-                readings[to] = Reading(wrap(sign * offset_s, cycle_s), 0.0, cycles)
+                error_s = station.delay_errors_s.get(to, 0.0)
+                readings[to] = Reading(wrap(sign * offset_s, cycle_s) + error_s, 0.0, cycles)
         return readings
 
     def _deliver(self, listeners: Iterable[str], parcel: Parcel) -> None:
@@ -389,6 +397,7 @@ class CoresEngine:
                 self._freeze(station.name, station.core)
             elif not station.core and station.name in self._graph.site.clocks:
                 station.core = NodeCore(self._graph, station.name, self.epoch, era)
+                station.read_by(self._graph)
                 station.is_open = station.was_found = False
                 if station.saved:
                     station.core.restore(station.saved, station.name)

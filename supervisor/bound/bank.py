@@ -138,6 +138,12 @@ class Bank:
         self.all = first.joined(self.all)
         self._prune(merging=True)
 
+    def prove_afresh(self, is_changed: Mask) -> None:
+        """After a recalibration. Those receivers count as new, so two that now disagree are a tie."""
+        self.earlier_proof_epochs = self.proven_epochs
+        self.receiver_epochs[is_changed] = 0.0
+        self._prune(merging=True)
+
     def take(self, epoch: int, look: Look, warming: Warming | None, *, is_room_blind: bool) -> None:
         """One look. It may have no readings."""
         elapsed_epochs, self.epoch = epoch - self.epoch, epoch

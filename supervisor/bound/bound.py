@@ -10,12 +10,15 @@ from typing import NamedTuple
 from clockchoir import tuning
 from clockchoir.design.pull import slowest_pull
 from clockchoir.estimation.noise_model import Figures
+from clockchoir.model import Array
 from clockchoir.protocol.messages import STALE_EPOCHS, UNKNOWN_BOUND_S
 from clockchoir.site.graph import Graph
 from supervisor.bound.bank import TRUE_TIME, Bank
 from supervisor.bound.model import Model
 from supervisor.bound.readings import Readings
+from supervisor.bound.recalibration import recalibrate
 from supervisor.bound.saving import restore_bank, save_bank
+from supervisor.calibration import Calibration
 from supervisor.ensemble.roster import Roster
 from supervisor.learning.rooms import Warming
 from supervisor.saved import Thread
@@ -70,7 +73,7 @@ class Bound:
             for name, clock in site.clocks.items()
         }
 
-    def catch_up(self) -> None:
+    def _catch_up(self) -> None:
         """Takes in what waits for the next look, as it will not suit another site."""
         if self.readings.is_any_waiting or self._warming:
             self._look(self._roster.applied.epoch)
@@ -80,7 +83,7 @@ class Bound:
         bank, model = self.bank, Model(graph, figures)
         is_reshaped = model.names != bank.model.names or list(graph.site.clocks) != list(self._site.clocks)
         if is_reshaped:
-            self.catch_up()
+            self._catch_up()
             saved = save_bank(bank)
             bank.remodel(model)
             bank.start_over()
@@ -91,6 +94,12 @@ class Bound:
         self._read_site(graph)
         self._told = {name: told for name, told in self._told.items() if name in self.numbers}
         return is_reshaped
+
+    def recalibrate(self, rises: Calibration, response: Array) -> None:
+        """Call `renew` next. `response` is what the site's shared response to temperature has gained."""
+        self._catch_up()
+        self.bank.all.means[:, self.bank.model.response] -= response * self._site.learns
+        recalibrate(self.bank, self._graph, rises)
 
     def remodel(self, figures: Figures) -> None:
         if figures != self.bank.model.figures:

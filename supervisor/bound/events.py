@@ -87,6 +87,11 @@ TABLE = (
 
 ALL_STEPPED = next(n for n, event in enumerate(TABLE) if event.subject is _S.TIME and event.is_sudden)
 
+RECEIVER_STEP_PRICE = next(event.price for event in TABLE if event.subject is _S.RECEIVER and event.step_s)
+RECABLED_PRICE = TRUST
+"""That a cable has changed just as its figure in the site file has. It is open, so the bound covers it until
+a reading tells; and with the price of any event that could then explain that reading away, it is closed."""
+
 WILD_PRICE, WILD_S, WILD_RUN = 5.0, 2e-6, 4
 """Any one reading of a link or receiver may be set aside, as if its error were of this size. The second in a
 row pays twice, and so on up to WILD_RUN, so that a lasting fault soon pays for itself. A link whose delay has

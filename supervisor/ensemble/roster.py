@@ -88,6 +88,8 @@ class Roster:
     def _read_site(self, graph: Graph, epoch: int) -> None:
         self._graph, self.site, self.tolerances = graph, graph.site, graph.tolerances
         self.tracks = {n: self.tracks.get(n) or Track(n, self._interval_s, epoch) for n in graph.site.clocks}
+        for name, track in self.tracks.items():
+            track.take_delays({link.to: link.delay_s for link in graph.links_at[name]})
         self._links = [(self.tracks[link.at], self.tracks[link.to]) for link in graph.clock_links]
         self.merits: Mapping[str, float] = graph.weights
         """Each clock's weight when all vote."""

@@ -1,6 +1,8 @@
 """What the supervisor has heard from each clock, and what the clocks' steering has done beyond its plan."""
 
 from collections import deque
+from collections.abc import Mapping
+from copy import copy
 from typing import NamedTuple
 
 from clockchoir import tuning
@@ -72,13 +74,34 @@ class Track:
         self.thread = Thread(0)
         """Means nothing without a mark."""
         self._early: deque[Estimate] = deque(maxlen=4)
+        self._delays_s: Mapping[str, float] = {}
+
+    def take_delays(self, delays_s: Mapping[str, float]) -> None:
+        """Of the links that it reads, by their far ends."""
+        self._delays_s = delays_s
+        self._early = deque(map(self._with_our_delays, self._early), self._early.maxlen)
+        self.estimate, self.newest = (e and self._with_our_delays(e) for e in (self.estimate, self.newest))
+
+    def _with_our_delays(self, estimate: Estimate) -> Estimate:
+        """Its agent may have another site file, or be slewing to a new delay. The bound goes by ours."""
+        for key, parts in (("edges", estimate.edges), ("receivers", estimate.receivers)):
+            for to, part in parts.items():
+                delay_s = self._delays_s.get(to)
+                if delay_s is None or part.delay_s is None or part.delay_s == delay_s:
+                    continue
+                ours = copy(part)
+                ours.offset_s += delay_s - part.delay_s
+                ours.free_offset_s += delay_s - part.delay_s
+                ours.delay_s = delay_s
+                estimate = estimate.model_copy(update={key: getattr(estimate, key) | {to: ours}})
+        return estimate
 
     def hear(self, estimate: Estimate) -> bool:
         """False if it is no newer than one already heard, or comes from a second agent of that name."""
         newest = self.newest
         if newest and (estimate.epoch <= newest.epoch or is_twin(estimate, newest)):
             return False
-        self.newest = estimate
+        self.newest = estimate = self._with_our_delays(estimate)
         self._early.append(estimate)
         return True
 

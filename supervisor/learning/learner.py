@@ -11,11 +11,12 @@ from clockchoir import tuning
 from clockchoir.estimation import thermal
 from clockchoir.estimation.ensemble_model import EnsembleModel
 from clockchoir.estimation.noise_model import Figures, random_walk, stated_figures
-from clockchoir.estimation.octaves import Octaves, Sums
+from clockchoir.estimation.octaves import Octaves, Sums, without_causes
 from clockchoir.model import Array, clamp
 from clockchoir.protocol.journal import Journal
 from clockchoir.protocol.messages import MAX_PER_C, Response
 from clockchoir.site.graph import Graph
+from supervisor.calibration import Calibration
 from supervisor.ensemble.roster import Roster
 from supervisor.learning.clocks import ClockFigures
 from supervisor.learning.receivers import ReceiverFigures
@@ -72,6 +73,21 @@ class Learner:
         if saved.series == [*site.clocks, *site.receivers] and before.learns == site.learns:
             self._octaves, self._untainted, self._series, self._is_whole = gathering
             self._is_whole &= np.array_equal(stated, self._stated)
+
+    def recalibrate(self, rises: Calibration) -> Array:
+        """No span may reach across the step. Returns the mean gain in the site's responses to temperature.
+
+        What is learnt of a response is what the site's leaves over, so that loses as much.
+        """
+        gains = np.array([[rises.per_c[name], 0.0, 0.0, rises.per_c2[name]] for name in self._rows])
+        shared: Array = self._stated @ gains
+        if self._site.learns:
+            self.clocks.responses -= gains - shared
+            losses = np.vstack([gains - shared, np.tile(shared, (len(self._site.receivers), 1))])
+            self._untainted = [without_causes(sums, losses) for sums in self._untainted]
+            self._octaves.go_back(without_causes(self._octaves.gathered(), losses))
+        self._is_whole = False
+        return shared
 
     @property
     def learnt_s(self) -> float:

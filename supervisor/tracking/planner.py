@@ -14,6 +14,7 @@ from supervisor.ensemble.tracks import Change
 from supervisor.learning.pace import Pace
 from supervisor.saved import SavedSupervisor
 from supervisor.tracking.gnss import Gnss, Update
+from supervisor.tracking.known_step import KnownStep
 from supervisor.tracking.methods import Method
 from supervisor.tracking.reach import reach_of
 
@@ -41,6 +42,7 @@ class Planner:
         self._owed_s = 0.0
         """What the agents' flows have done to the mean since the last plan."""
         self._voters: Sequence[Estimate] = ()
+        self.known_step = KnownStep()
 
     def _read_site(self, graph: Graph, design: Design, method: Method) -> None:
         self._site = site = graph.site
@@ -70,6 +72,7 @@ class Planner:
     def resume(self, saved: SavedSupervisor, *, has_time: bool) -> None:
         self.plan, self.young_epoch, self.has_tracked = saved.plan, saved.young_epoch, saved.has_tracked
         self.regular_plan, self._holdover_epoch = saved.plan, saved.epoch
+        self.known_step.is_due |= saved.is_slewing
         if self._site.steers_to_gnss and has_time:
             self.machine.go(EnsembleMode.HOLDOVER, "restarted from saved state")
 
@@ -78,6 +81,7 @@ class Planner:
         self.is_in_charge, self.align_epoch = True, None
         if not self.plan.until_epoch or abs(self.plan.total_at(epoch - 1) - total) > tuning.SAME_FREQUENCY:
             self.plan = Plan(epoch=epoch, total=total, until_epoch=epoch, hold=total, drift_per_epoch=0.0)
+            self.known_step.rate = 0.0
 
     def run_free(self, epoch: int, weights: Mapping[str, float], changes: Mapping[str, Change]) -> None:
         """`weights` are the voters', and empty until they have settled."""
@@ -99,9 +103,12 @@ class Planner:
         epoch, total = update.move.epoch + 1, self.plan.total_at(update.move.epoch)
         before = self.machine.mode
         self.has_tracked &= not update.is_fresh
+        self._follow_step(epoch, update)
         self._choose_mode(epoch, heard, settled)
         self._order_alignment(update)
         mode, age = self.machine.mode, epoch - self.young_epoch
+        if mode in (EnsembleMode.WARMING_UP, EnsembleMode.ACQUIRING):
+            self.known_step.left_s = 0.0  # Nothing claims to be steady yet.
         is_mature = mode is EnsembleMode.TRACKING and age >= self._mature_epochs
         if not is_mature or update.is_restarted:
             self._method.interrupt()
@@ -130,6 +137,18 @@ class Planner:
                 )
         elif is_due or self.plan is not self.regular_plan:
             self._broadcast_law(epoch, total)
+
+    def _follow_step(self, epoch: int, update: Update) -> None:
+        step = self.known_step
+        is_new = step.is_due and self.has_tracked and self.machine.mode is not EnsembleMode.ACQUIRING
+        step.advance(epoch, self.plan, self._site.interval_s)
+        if self._gnss.estimator and (step.is_due or update.is_restarted):
+            step.review(self._gnss.phase_s)
+            if is_new and abs(step.left_s) > self._graph.tolerances.arrived_s:
+                takes = f"slewing that out takes {abs(step.left_s) / self._site.step_slew:.0f} s of tracking"
+                self._journal.note(
+                    f"by the new site file the clocks are {step.left_s * 1e9:+.0f} ns off; {takes}"
+                )
 
     def _choose_mode(self, epoch: int, heard: bool, settled: bool) -> None:
         gnss, machine = self._gnss, self.machine
@@ -162,7 +181,7 @@ class Planner:
         was_long_away = (
             machine.mode is EnsembleMode.HOLDOVER and epoch - self._holdover_epoch > self._mature_epochs
         )
-        if not self.has_tracked or abs(error_s) > (
+        if not self.has_tracked or abs(error_s - self.known_step.left_s) > (
             tolerances.return_error_s if was_long_away else self._lost_s
         ):
             self.young_epoch, self._arrived_epochs = epoch, 0
@@ -185,12 +204,14 @@ class Planner:
             "far", f"the clocks are {error_s * 1e6:+.1f} µs from GNSS, too far to slew; {remedy}"
         )
 
+    def _damped_s(self, epochs: float) -> float:
+        return max(epochs * self._site.interval_s, tuning.DAMPED_LAGS * self._site.response_s)
+
     def _approach(
         self, epoch: int, total: float, time_constant_epochs: float, limit: float, lasts: int
     ) -> None:
         phase_s, frequency, aging = self._gnss.error
-        damped_s = tuning.DAMPED_LAGS * self._site.response_s
-        slew = clamp(-phase_s / max(time_constant_epochs * self._site.interval_s, damped_s), limit)
+        slew = clamp((self.known_step.left_s - phase_s) / self._damped_s(time_constant_epochs), limit)
         drift = -aging * self._site.interval_s
         self.issue(epoch, total - frequency + drift, slew, drift, lasts)
 
@@ -203,13 +224,15 @@ class Planner:
         # A broadcast that was missed is made up for in what is left of its period.
         haste = min(self._period / lasts, tuning.MOST_HASTE)
         phase_gain, owed_s, self._owed_s = self._phase_gain, self._owed_s, 0.0
-        phase_s -= owed_s
+        phase_s -= owed_s + self.known_step.left_s
+        frequency -= self.known_step.rate
         if abs(phase_s) > self._usual_s:
             deadbeat = max(phase_gain, self._frequency_gain / self._site.quickest_s)
             phase_gain = min(phase_gain * (phase_s / self._usual_s) ** 2, deadbeat)
-        slew = best_frequency - haste * phase_gain * phase_s - self._frequency_gain * frequency
+        slew = best_frequency - self.known_step.rate - haste * phase_gain * phase_s
+        slew -= self._frequency_gain * frequency
         slew -= self._frequency_gain * owed_s / self._site.quickest_s
-        self.issue(epoch, total - best_frequency + drift, clamp(slew, self._site.slew_limit), drift, lasts)
+        self.issue(epoch, total - best_frequency + drift, slew, drift, lasts)
         self.regular_plan = self.plan
 
     def issue(self, epoch: int, hold: float, slew: float, drift: float, lasts: int) -> None:
@@ -220,9 +243,12 @@ class Planner:
         else:
             text = "no clock can keep GNSS frequency within its steering range, so the ensemble drifts"
             self._journal.alarm("range", f"{text}; each agent's status names the remedy")
+        # In holdover a known step waits, as no reading can show that it is real.
+        is_tracking = self.machine.mode is EnsembleMode.TRACKING
+        slew += self.known_step.plan(self._site.step_slew * is_tracking, self._damped_s(lasts))
         self.plan = Plan(
             epoch=epoch,
-            total=reach.clamp(hold + slew),
+            total=reach.clamp(hold + clamp(slew, self._site.slew_limit)),
             until_epoch=epoch + lasts + STALE_EPOCHS,
             hold=reach.clamp(hold),
             drift_per_epoch=clamp(drift, min(self._site.most_drift_per_epoch, MAX_DRIFT_PER_EPOCH)),

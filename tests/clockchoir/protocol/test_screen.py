@@ -81,6 +81,8 @@ def test_honest_messages_are_all_taken_whichever_are_lost(lost):
         ("receivers.ga.free_offset_s", 1e-7, "two offsets"),
         ("edges.b.refused_s", 1e-7, "both taken and refused"),
         ("edges.b.free_frequency", 1e-9, "faster than its filter"),
+        ("edges.b.delay_s", 2e-8, "nor on its way there"),
+        ("receivers.ga.delay_s", 2e-8, "not the site file's"),
         ("edges.b.offset_s", 2e-8, "not what its counter reads"),
     ],
 )
@@ -91,8 +93,9 @@ def test_one_wrong_estimate_is_refused_and_raises_no_alarm(field, value, complai
     assert re.fullmatch(f"refused a message from a, as .*{complaint}.*", listener.told)
 
 
-def test_a_clock_that_stays_wrong_is_named_left_out_and_taken_back():
-    listener = Listener("a", "hold_steer", 1e-6, wrong=range(10, 50))
+@pytest.mark.parametrize("field", ["hold_steer", "edges.b.delay_s"])
+def test_a_clock_that_stays_wrong_is_named_left_out_and_taken_back(field):
+    listener = Listener("a", field, 1e-6, wrong=range(10, 50))
     assert listener.admissions[9:13] == [TAKEN, REFUSED, REFUSED, LEFT_OUT]
     back = listener.admissions.index(TAKEN_BACK)
     assert 169 <= back <= 171

@@ -77,6 +77,20 @@ def test_the_state_of_another_clock_is_not_used(saved):
     assert core.begin(epoch) == pytest.approx(4e-9, abs=1e-15)
 
 
+def test_an_earlier_releases_state_outlasts_a_new_offset(saved):
+    before, bounds_s = saved["supervisor"], []
+    for rise_s in (0.0, 100e-9):
+        receivers = {
+            name: receiver.model_copy(update={"offset_s": receiver.offset_s + rise_s})
+            for name, receiver in GRAPH.site.receivers.items()
+        }
+        graph = Graph(GRAPH.site.model_copy(update={"receivers": receivers}))
+        supervisor = SupervisorCore(graph, design_site(GRAPH.site), before.epoch + 10, era=1)
+        assert supervisor.restore(before)
+        bounds_s.append(supervisor.bound_s)
+    assert bounds_s[1] - bounds_s[0] == pytest.approx(100e-9, abs=10e-9), "the clocks are that far ahead"
+
+
 def test_a_site_resumes_with_what_it_had_learnt_and_suspected(saved):
     before = saved["supervisor"]
     start = before.epoch + 100

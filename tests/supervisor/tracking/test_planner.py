@@ -97,9 +97,8 @@ def test_it_carries_on_from_the_correction_that_the_clocks_apply_until_a_receive
 def test_a_saved_plan_stands_only_if_the_clocks_still_follow_it(applied, drift):
     desk = Desk()
     plan = Plan(epoch=START - 100, total=9e-10, until_epoch=START - 70, hold=2e-10, drift_per_epoch=1e-15)
-    desk.planner.resume(
-        SimpleNamespace(plan=plan, epoch=START - 100, young_epoch=0, has_tracked=True), has_time=True
-    )
+    saved = SimpleNamespace(plan=plan, epoch=START - 100, young_epoch=0, has_tracked=True, is_slewing=False)
+    desk.planner.resume(saved, has_time=True)
     desk.planner.adopt(START, applied)
     assert desk.mode is EnsembleMode.HOLDOVER
     assert desk.planner.plan.total_at(START + 50) == close_to(applied + 51 * drift)
