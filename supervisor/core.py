@@ -260,14 +260,22 @@ class SupervisorCore:
                 # What its temperature did meanwhile cannot be told from what was wrong.
                 track.estimate = None
                 self.learner.rooms.last.pop(estimate.clock, None)
+            known_epoch = track.newest.miswired_epoch if track.newest else None
             self.counts["duplicate_messages"] += not track.hear(estimate)
             found_epoch = estimate.miswired_epoch
-            if found_epoch is not None and found_epoch != self._miswired_epoch:
-                self._miswired_epoch = found_epoch
-                if self.bound and 0 <= now_epoch - found_epoch <= STALE_EPOCHS:
-                    # Some link has the wrong sign, so nothing that was made of the readings holds.
-                    self.bound.start_over()
-                    self.gnss.start_over()
+            if found_epoch not in (known_epoch, self._miswired_epoch) and found_epoch is not None:
+                self._heed_wrong_sign(estimate.clock, found_epoch, now_epoch)
+
+    def _heed_wrong_sign(self, clock: str, found_epoch: int, now_epoch: int) -> None:
+        """Nothing that was made of the link's readings holds. Voters pass on whatever has misled them."""
+        if not (self.bound and 0 <= now_epoch - found_epoch <= STALE_EPOCHS):
+            return
+        if clock in self.roster.weights or self.bound_s == UNKNOWN_BOUND_S:
+            self._miswired_epoch = found_epoch
+            self.bound.start_over()
+            self.gnss.start_over()
+        elif clock not in self.bound.covered:
+            self.bound.forget(clock)
 
     def accept_gnss(self) -> None:
         self.journal.note("an operator accepted the receivers; acquiring their time afresh", warning=True)

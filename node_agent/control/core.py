@@ -112,7 +112,7 @@ class NodeCore:
         if is_first and law.has_hold and not correction.is_for(membership.timescale):
             # The clock's present steer already contains whatever was broadcast before we listened.
             law.shift(before - total)
-        if self._retreat.begins(epoch, self.fitness.miswired, views.values()):
+        if self._retreat.begins(epoch, self.fitness.miswired, views):
             law.restart(epoch, self._retreat.safe_steer - correction.hold_at(epoch))
         self._asked_steer = self._wanted_steer(epoch, total)
         wanted = self._asked_steer + self.steering.thermal
@@ -156,7 +156,10 @@ class NodeCore:
             receivers = self._receivers.add(epoch, readings, at_epoch, self._long_term_steer)
             miswired = self._receivers.miswired() + miswired
         for to in miswired:
-            self.fitness.found_miswired(to)
+            if membership.votes and to in self.links.by_name and to not in self._retreat.had_say:
+                self.links.set_aside(to)
+            else:
+                self.fitness.found_miswired(to)
         align = self._alignment.is_due(epoch, membership, self._correction.broadcast)
         self.steering.advance(epoch + 1)
         return Outcome(self.publish(epoch + 1, receivers), align)

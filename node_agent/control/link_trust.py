@@ -51,6 +51,8 @@ class LinkTrust:
         self.agreeing_epochs = self.jumps = 0
         self._lags_s: list[float] = []
         self.sign = SignCheck(tuning.LINK_SIGN_LAG_EPOCHS)
+        self.is_set_aside = False
+        """Its sign is wrong, and that has misled only the neighbour."""
         self.take_site(index, link, graph, noise_s)
 
     def take_site(self, index: int, link: Link, graph: Graph, noise_s: float) -> None:

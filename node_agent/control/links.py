@@ -96,7 +96,19 @@ class Links:
         return steady
 
     def miswired(self) -> list[str]:
-        return [to for to, link in self.by_name.items() if link.sign.wrong and link.era is not None]
+        return [
+            to for to, k in self.by_name.items() if k.sign.wrong and k.era is not None and not k.is_set_aside
+        ]
+
+    def set_aside(self, to: str) -> None:
+        """For a wrong sign on the link to a newcomer. It is tried again in that clock's next era."""
+        link = self.by_name[to]
+        link.is_set_aside, link.learnt_s = True, 0.0
+        self._journal.alarm(
+            f"sign {to}",
+            f"link {link.label} moves against the steering, so it is not used; "
+            f"run `clockchoir commission --newcomer {to}`, fix what it names, and restart the agent of {to}",
+        )
 
     def learnt(self) -> dict[str, tuple[float, float]]:
         """Each link's frequency, and the length of record behind it."""
@@ -198,7 +210,7 @@ class Links:
             link, steers, theirs, relative_steer + state[2 * index + 1]
         )
         link.steers = steers
-        if reading is None:
+        if reading is None or (link.is_set_aside and link.era == theirs.era):
             return None
 
         steered_s = their_steered_s - waiting.own.phase_s
@@ -206,6 +218,10 @@ class Links:
         offset_s = stated_s - left_s
         if link.era != theirs.era:
             link.sign.forget()
+            if link.is_set_aside:
+                link.is_set_aside = False
+                link.sign.start_over()
+                self._journal.clear(f"sign {to}")
             link.trust = LinkState.UNCONFIRMED
             self._seed(link, theirs, offset_s - steered_s)
         link.sign.add(waiting.epoch, stated_s, steered_s - age_s * relative_steer, cycles)

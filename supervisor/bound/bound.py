@@ -158,6 +158,12 @@ class Bound:
             self.readings.drop(name)
         self.renew()
 
+    def forget(self, clock: str) -> None:
+        if clock in self.numbers:
+            self.bank.forget(self.numbers[clock])
+            self.readings.drop(clock)
+            self.renew()
+
     def favour_receivers(self, lead: float) -> None:
         self.bank.favour_receivers(lead)
         self.renew()
