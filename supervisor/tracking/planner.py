@@ -145,7 +145,7 @@ class Planner:
         if self._gnss.estimator and (step.is_due or update.is_restarted):
             step.review(self._gnss.phase_s)
             if is_new and abs(step.left_s) > self._graph.tolerances.arrived_s:
-                takes = f"slewing that out takes {abs(step.left_s) / self._site.step_slew:.0f} s of tracking"
+                takes = f"slewing that out takes at least {abs(step.left_s) / self._site.step_slew:.0f} s"
                 self._journal.note(
                     f"by the new site file the clocks are {step.left_s * 1e9:+.0f} ns off; {takes}"
                 )
