@@ -25,6 +25,7 @@ _RELOAD_S, _RELOAD_EPOCHS = 300.0, 2
 """As long as the units allow for designing the gains; and a file is taken up only between epochs."""
 _LOOK_S = 0.5
 _RELEASE = "the release"
+_ANY_SERVER = units.SERVERS.replace("*", "")
 
 
 class Running:
@@ -35,7 +36,11 @@ class Running:
         states = plan.system.units(units.AGENTS, units.SUPERVISOR, units.SERVERS)
         running = [unit for unit, state in states.items() if state in ("active", "reloading")]
         logins = {unit_of(name): name for name in hosts.services(hosts.here)}
-        logins |= {unit: VIEWER for unit in running if Path(unit).match(units.SERVERS)}
+        servers = [unit for unit in running if Path(unit).match(units.SERVERS)]
+        self._orphans = [unit for unit in servers if Path(unit).stem.partition("@")[2] not in site.clocks]
+        """Time servers of clocks that the site no longer has."""
+        logins |= {unit: VIEWER for unit in servers if unit not in self._orphans}
+        _note_servers(plan, site, servers)
         self._fixed = {unit: _fixed(plan, site, unit, login) for unit, login in logins.items()}
         """Of each that is to run here."""
         self._causes = {unit: self._restart_cause(unit) for unit in logins if unit in running}
@@ -50,6 +55,8 @@ class Running:
             self._plan.add(f"reload  {' '.join(stale)}", partial(_reload, system, stale, stamp, patience_s))
 
     def stop_leavers(self) -> None:
+        if self._orphans:
+            self._plan.run("systemctl", "disable", "--now", *self._orphans)
         units.stop(self._plan, (units.AGENTS, units.SUPERVISOR), but=self._fixed)
 
     def restart(self) -> None:
@@ -110,12 +117,23 @@ class Running:
             time.sleep(_LOOK_S)
 
 
+def _note_servers(plan: Plan, site: Site, running: list[str]) -> None:
+    """Their owner starts time servers. So one without a record started with what the last set-up left."""
+    started = plan.ledger.started
+    if left := started.get(_ANY_SERVER):
+        started |= {unit: left for unit in running if unit not in started}
+    for unit in [unit for unit in started if Path(unit).match(units.SERVERS) and unit not in running]:
+        del started[unit]
+    started[_ANY_SERVER] = json.dumps(_fixed(plan, site, _ANY_SERVER, VIEWER))
+
+
 def _fixed(plan: Plan, site: Site, unit: str, login: str) -> changes.Settings:
     """All that the service takes only at its start."""
     if login == SUPERVISOR:
         settings = changes.fixed_in_supervisor(site)
     elif login == VIEWER:
-        settings = changes.fixed_in_server(site, unit.removesuffix(".service").partition("@")[2])
+        # All time servers share one drop-in.
+        settings, unit = changes.fixed_in_any(site), _ANY_SERVER
     else:
         settings = changes.fixed_in_agent(site, login)
     secrets = [Path(site.mqtt.credentials, login, file) for file in credentials.FILES]

@@ -33,7 +33,7 @@ class Systemd:
             return self.lines.get(units[0], "") if "StatusText" in words else "enabled"
         for unit in units:
             self.orders.append(f"{verb} {unit.removeprefix('clockchoir-').removesuffix('.service')}")
-            if verb == "stop":
+            if verb == "stop" or "--now" in words:
                 del self.lines[unit]
             elif verb == "reload" and unit in self.refusing:
                 self.lines[unit] = f"tracking: well [site file 00000000, refused {self._stamp()}]"
@@ -48,7 +48,7 @@ class Systemd:
 
 @pytest.fixture
 def systemd(host, site_file, monkeypatch):
-    """Clocks a, b and c run, and a is served."""
+    """Clocks a, b and c run, and the owner has then started a time server for a."""
     manager, make, run = Systemd(host), system.System.__init__, system.run
 
     def booted(self, root):
@@ -61,8 +61,8 @@ def systemd(host, site_file, monkeypatch):
     monkeypatch.setattr(system.System, "__init__", booted)
     for module in ("system", "plan", "running", "broker.unit"):
         monkeypatch.setattr(f"clockchoir.host.{module}.run", diverted)
-    manager.lines["clockchoir-serve@a.service"] = "starting"
     manager.set_up(site_file("abc", shape="star"))
+    manager.systemctl("start", "clockchoir-serve@a.service")
     return manager
 
 
@@ -101,6 +101,21 @@ def test_a_new_interval_restarts_all_at_once_as_none_could_track_before_the_rest
     told = systemd.set_up(site_file("abc", shape="star", interval_s=2)).out
     assert "clockchoir-agent@c.service clockchoir-serve@a.service, for a change of interval_s\n" in told
     assert systemd.orders == RESTARTS
+
+
+def test_a_time_server_that_was_started_again_by_hand_is_not_restarted_for_its_last_run(systemd, site_file):
+    systemd.set_up(site_file("abc", shape="star", learning=False))
+    systemd.systemctl("stop", "clockchoir-serve@a.service")
+    systemd.set_up(site_file("abc", shape="star", interval_s=2))
+    systemd.systemctl("start", "clockchoir-serve@a.service")
+    systemd.set_up(site_file("abc", shape="star", interval_s=2, learning=False))
+    assert systemd.orders == RELOADS
+
+
+def test_the_time_server_of_a_removed_clock_goes_before_its_agent(systemd, site_file):
+    systemd.systemctl("start", "clockchoir-serve@c.service")
+    systemd.set_up(site_file("ab", shape="star"))
+    assert systemd.orders[-4:] == ["reload serve@a", "disable serve@c", "stop agent@c", "reload mosquitto"]
 
 
 def test_a_new_release_restarts_all(systemd, host, site_file):

@@ -148,7 +148,7 @@ class TestANewHost:
     def test_a_new_setting_restarts_nothing_and_raises_no_alarm(self, machine):
         everyone = [*SERVICES, SERVER, "mosquitto"]
         wait_for(lambda: shown(machine, SERVER, "StatusText").startswith("locked"), "the time server", 300)
-        before, since = pids(machine, everyone), f"--since=@{machine.run('date +%s').strip()}"
+        before, since = pids(machine, everyone), f"--since=@{machine.run('date +%s.%6N').strip()}"
         told = types(machine, "sudo clockchoir setup site.toml --set tracking.period_s=20")
         assert f"reload  {'.service '.join([*SERVICES, SERVER])}.service" in told
         wait_until_locked(machine)
