@@ -149,7 +149,8 @@ class SupervisorCore:
         weights = roster.weights if roster.is_heard else {}
         move = self._moves.known(epoch, weights, turn.changes, change, self.learner.warming(epoch))
         update = self._track(move, is_regrouped=turn.is_regrouped or (roster.is_heard and not is_unbroken))
-        update.is_fresh |= turn.is_new_timescale
+        # Without a receiver to acquire, a new timescale whose time is known holds over.
+        update.is_fresh |= turn.is_new_timescale and self.gnss.is_good
         self._learn(turn, update)
 
         if not planner.is_in_charge:
@@ -177,11 +178,13 @@ class SupervisorCore:
         if not (self.bound and self._alarms):
             return Update(move, {})
         roster, bound, had_time = self.roster, self.bound, bool(self.bound.known)
-        has_looked = bound.advance(move.epoch, move.warming, at_once=is_regrouped)
-        update = self.gnss.update(move, has_looked=has_looked, is_regrouped=is_regrouped)
         covered = roster.claimants(bound.covered)
         if self._screen.left_out:
             covered = list(dict.fromkeys(covered + self._screen.still_claiming(move.epoch)))
+        # A clock that has just arrived is known far better than at the last look.
+        is_joined = covered != bound.covered and not set(covered) <= set(bound.covered)
+        has_looked = bound.advance(move.epoch, move.warming, at_once=is_regrouped or is_joined)
+        update = self.gnss.update(move, has_looked=has_looked, is_regrouped=is_regrouped)
         bound.update(move.epoch + 1, covered)
         if has_looked:
             self._alarms.review()
