@@ -7,7 +7,7 @@ PYTEST := env -u PYTHONDONTWRITEBYTECODE $(BIN)/pytest --numprocesses 2 --dist w
 SLOW_TESTS := integration simulators/engines simulators/campaign clockchoir/characterize clockchoir_cli
 LOCK := uv pip compile --quiet --universal --generate-hashes --python-version 3.11 --no-header --no-annotate pyproject.toml
 
-.PHONY: demo install test test-quick test-live test-offline boot-test campaign life wrong-fields rooms lint lock
+.PHONY: demo install test test-quick test-live test-offline test-extended boot-test campaign life wrong-fields rooms lint lock
 
 demo: install
 	$(BIN)/clockchoir demo $(ARGS)
@@ -22,7 +22,10 @@ test-live: $(VENV)/installed-dev
 	$(PYTEST) tests/integration $(ARGS)
 
 test-offline: $(VENV)/installed-dev
-	nice -n 19 $(PYTEST) --ignore tests/integration $(ARGS)
+	nice -n 19 $(PYTEST) --ignore tests/integration -m 'not extended' $(ARGS)
+
+test-extended: $(VENV)/installed-dev
+	$(PYTEST) -m extended $(ARGS)
 
 test-quick: $(VENV)/installed-dev
 	$(PYTEST) $(addprefix --ignore tests/,$(SLOW_TESTS)) $(ARGS)

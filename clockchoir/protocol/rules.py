@@ -105,16 +105,20 @@ def _suits_site_file(case: EstimateCase) -> bool:
 
 
 def _steers_are_in_range(case: EstimateCase) -> bool:
-    """A settled clock is at most one slew to GNSS, and two to its neighbours, from its long-term steer."""
+    """A settled clock is at most one slew to GNSS, and two to its neighbours, from its long-term steer.
+
+    Beside a clock at the end of its range, a voter may be further. Its flows then account for the rest.
+    """
     now = case.now
     if now.timescale is None:
         return True
     long_term = now.hold_steer + now.correction
-    if not case.is_settled:
+    if not case.is_settled or now.asked_steer is None or now.hold_flows is None:
         return abs(long_term) <= 3 * case.steer_limit
-    # A clock may acknowledge a steer late.
-    asked = now.steer if now.asked_steer is None else now.asked_steer
-    return abs(asked - long_term) <= 3 * case.pace and abs(now.steer) <= 2 * case.steer_limit
+    most = 3 * case.pace
+    return abs(now.steer) <= 2 * case.steer_limit and (
+        abs(now.asked_steer - long_term) <= most or abs(_unexplained_hold(now, case.limits.shares)[1]) <= most
+    )
 
 
 def _receivers_share_steering(case: EstimateCase) -> bool:
@@ -176,7 +180,10 @@ def _flows_explain_steers(case: EstimateCase) -> bool:
         return True
     lead, left = _unexplained_hold(now, case.limits.shares)
     unseen = 3 * (case.gap - 1) * (case.pace if case.is_settled and before.settled else case.steer_limit)
-    most = _EXACT + tuning.HOLD_ANCHOR * (unseen + 2 * abs(now.hold_steer - before.hold_steer))
+    # At the end of its range the hold stands still, whatever its flows add.
+    earlier, shares = before.hold_flows or {}, case.limits.shares
+    added = sum(shares.get(n, 0.0) * abs(flow - earlier.get(n, 0.0)) for n, flow in now.hold_flows.items())
+    most = _EXACT + tuning.HOLD_ANCHOR * (unseen + 2 * (abs(now.hold_steer - before.hold_steer) + added))
     left += tuning.HOLD_ANCHOR * lead
     if abs(left) <= most:
         return True  # Its flows have just started from zero.

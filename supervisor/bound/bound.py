@@ -213,13 +213,17 @@ class Bound:
 
     def _error(self, clock: str, line: list[float]) -> Error:
         elapsed_s = (self._epoch - self.bank.epoch) * self._site.interval_s
-        steered_s = self.steered_s(clock, self._epoch)
+        steered_s, misclosure_s = self.steered_s(clock, self._epoch), self._roster.misclosure_s
         estimate_s, lowest_s, highest_s, rate, lowest_rate, highest_rate = line
         return Error(
             estimate_s + rate * elapsed_s + steered_s,
-            lowest_s + lowest_rate * elapsed_s + steered_s,
-            highest_s + highest_rate * elapsed_s + steered_s,
+            lowest_s + lowest_rate * elapsed_s + steered_s - misclosure_s,
+            highest_s + highest_rate * elapsed_s + steered_s + misclosure_s,
         )
+
+    @property
+    def misclosure_s(self) -> float:
+        return self._roster.misclosure_s
 
     def covered_errors(self) -> dict[str, Error]:
         return {name: self._errors[name] for name in self.covered if name in self._errors}

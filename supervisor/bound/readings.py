@@ -75,7 +75,8 @@ class Readings:
         self._site = site = graph.site
         before = {(channel.at, channel.to): channel for channel in self._all}
         numbers = {name: number for number, name in enumerate(model.devices)}
-        by_pulse = components(site.clocks, [(k.at, k.to) for k in graph.clock_links if not k.dmtd])
+        self._pulse_pairs = {(link.at, link.to) for link in graph.clock_links if not link.dmtd}
+        by_pulse = components(site.clocks, self._pulse_pairs)
         part = {name: number for number, names in enumerate(by_pulse) for name in names}
 
         def between(at: str, to: str, cycle_s: float = 0.0, variance: float = 0.0) -> Channel:
@@ -164,6 +165,8 @@ class Readings:
         edge, far = estimate.edges.get(channel.to), self._roster.tracks[channel.to]
         if not (edge and edge.state in _READABLE and far.mark and far.mark.era == edge.era):
             return None
+        if edge.state is not LINK_GOOD and self._is_bypassed(channel):
+            return None
         before, channel.heard = channel.heard, (edge.offset_s, edge.refused_s)
         if before == channel.heard:
             return None
@@ -172,6 +175,11 @@ class Readings:
         channel.noise_ratio = min(max(edge.noise_ratio, 1e-2), 1e3)
         free_s = edge.free_offset_s - edge.free_frequency * self._site.interval_s
         return free_s + edge.refused_s - far.thread.before_s
+
+    def _is_bypassed(self, channel: Channel) -> bool:
+        """Good 1PPS links join its ends another way, so what it alone shows is a fault of its own."""
+        pairs = self._pulse_pairs.intersection(self._roster.pairs)
+        return any(channel.at in part and channel.to in part for part in components(self._site.clocks, pairs))
 
     def _along_paths(self, epoch: int) -> list[Reading]:
         """Followed clocks may have no link between them, so the ensemble's offsets join them."""
@@ -220,6 +228,7 @@ class Readings:
             count = channel.count
             age_s = (epoch * count - channel.total_epochs) / count * self._site.interval_s
             variance = channel.variance / count + channel.lasting_variance + channel.white_variance * age_s
+            variance += 0.0 if channel.is_receiver else self._roster.misclosure_s**2
             figures.append(
                 (
                     channel.total_s / count,
@@ -231,9 +240,9 @@ class Readings:
             channel.count, channel.total_s, channel.total_epochs = 0, 0.0, 0
         values_s, variances, counts, ages_s = np.reshape(figures, (-1, 4)).T
         rows = self._rows[numbers, 0] - ages_s[:, None] * self._rows[numbers, 1]
-        return Look(
-            rows, values_s, variances, counts, [c.cycle_s for c in channels], [c.ends for c in channels]
-        )
+        # Pulses that are near half a second apart may be read either way round.
+        cycles_s = [c.cycle_s or float(abs(f[0]) > 0.25) for c, f in zip(channels, figures, strict=True)]
+        return Look(rows, values_s, variances, counts, cycles_s, [c.ends for c in channels])
 
     def expect(self, bank: Bank) -> None:
         """Call after each look. A reading on which open hypotheses differ is wanted at once."""

@@ -79,4 +79,6 @@ def reason(bound: Bound) -> str:
     text = f"{estimate}, ±{nanoseconds(allowance_s)} for {why}"
     if reaches_s[widest] > allowance_s / 4:
         text += f"; {nanoseconds(reaches_s[widest])} more in case {story(bank, widest)}"
+    if bound.misclosure_s:
+        text += f"; {nanoseconds(bound.misclosure_s)} more because the links do not add up round a loop"
     return text

@@ -71,6 +71,8 @@ class Roster:
         """Of those and their followers; empty while nobody is heard."""
         self.spread_s = 0.0
         """How far from the mean any of them was, when last heard."""
+        self.misclosure_s = 0.0
+        """What the links miss by round their loops, if that is beyond noise. One link may have all of it."""
         self.settled = False
         self.applied = Applied(epoch, self._interval_s)
         self._timescales: dict[str, int] = {}
@@ -79,7 +81,8 @@ class Roster:
         self._shape: object = None
         self._solver: OffsetSolver | None = None
         self._inside: list[int] = []
-        self._pairs: list[tuple[str, str]] = []
+        self.pairs: list[tuple[str, str]] = []
+        """The ends of each good link between two clocks that keep one timescale."""
         self._apart_since: dict[str, int] = {}
         self._in_step = set(self.tracks)
         """When they were last in the ensemble. Any other may be far off, or drifting fast."""
@@ -106,7 +109,8 @@ class Roster:
             for by_name in (self.weights, self.offsets_s, self.detached, self._apart_since):
                 by_name.pop(name, None)
         if len(graph.clock_links) < len(self.tracks):
-            self.journal.clear("closure")  # No loop is left.
+            self.misclosure_s = 0.0  # No loop is left.
+            self.journal.clear("closure")
 
     @property
     def is_heard(self) -> bool:
@@ -188,7 +192,7 @@ class Roster:
                 states.append((name, timescale, estimate.depth, estimate.settled))
         pairs, values_s = self._link_estimates(epoch)
 
-        shape, self._pairs = (states, pairs), pairs
+        shape, self.pairs = (states, pairs), pairs
         # When all fall silent together it is the broker that has gone, and not one clock after another.
         if freshest > STALE_EPOCHS or (
             shape != self._shape and self.weights and freshest > STALE_EPOCHS // 2
@@ -284,9 +288,7 @@ class Roster:
                 strays.append(name)
         self._apart_since = {name: self._apart_since.get(name, epoch) for name in strays}
         # An island goes as one, or its clocks would go on handing each other the ensemble's name.
-        pairs = [
-            pair for pair in self._pairs if pair[0] in self._apart_since and pair[1] in self._apart_since
-        ]
+        pairs = [pair for pair in self.pairs if pair[0] in self._apart_since and pair[1] in self._apart_since]
         for island in components(strays, pairs):
             wait_epochs = tuning.DETACH_EPOCHS if self._in_step.issuperset(island) else STALE_EPOCHS
             if epoch - min(self._apart_since[name] for name in island) >= wait_epochs:
@@ -298,12 +300,14 @@ class Roster:
         misses_s = Counter(
             {(at, to): abs(s - self.offsets_s[to] + self.offsets_s[at]) for (at, to), s in links}
         )
+        self.misclosure_s = 0.0
         for (at, to), miss_s in misses_s.most_common(1):
             if miss_s > self.tolerances.closure_s:
+                self.misclosure_s = sum(misses_s.values())
                 self.journal.alarm(
                     "closure",
                     f"the links do not add up round a loop: {at}-{to} is {miss_s * 1e9:.1f} ns out; "
-                    "measure the cables and set each link's delay_s",
+                    "look for a counter with swapped inputs, or measure the cables and set each delay_s",
                 )
             elif miss_s < self.tolerances.closure_s / 3:
                 self.journal.clear("closure")

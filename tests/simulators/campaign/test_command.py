@@ -68,6 +68,7 @@ def test_a_failure_is_reported_and_shrunk(campaign, monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize("rooms", [False, True])
+@pytest.mark.extended
 def test_simulate_reproduces_a_failure(campaign, monkeypatch, tmp_path, rooms):
     monkeypatch.setattr("simulators.campaign.limits.near_s", lambda *_: 0.0)
     seed = seed_with(2, rooms)

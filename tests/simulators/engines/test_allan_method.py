@@ -21,6 +21,7 @@ def test_it_is_the_default_at_ten_seconds(tmp_path):
     assert (site.tracking.method, site.period_s) == ("allan", 10)
 
 
+@pytest.mark.extended
 @pytest.mark.long
 def test_on_real_records_it_stays_near_the_envelope_with_an_honest_bound(shared):
     """At a tenth of the rate. `make rooms` plays it at 1 s, with tighter limits."""
@@ -36,6 +37,7 @@ def test_on_real_records_it_stays_near_the_envelope_with_an_honest_bound(shared)
     assert np.median(run.bound_s[run.mode == "tracking"]) <= 60 * NS
 
 
+@pytest.mark.extended
 def test_a_rubidium_among_csacs_is_no_worse_for_it():
     document = site_document(beside="a", ideal=True)
     document["clocks"]["b"] = RUBIDIUM
@@ -55,6 +57,7 @@ def test_flows_cancel_under_unequal_weights_and_loss():
     assert np.abs(mean_steer[1100:]).max() < 1e-20
 
 
+@pytest.mark.extended
 def test_ageing_is_learnt_and_fed_forward_in_holdover():
     site = bench(beside="a", interval_s=30, tracking={"period_s": 30})
     clocks = {name: {"aging_per_day": 5e-11} for name in "abc"}
@@ -63,6 +66,7 @@ def test_ageing_is_learnt_and_fed_forward_in_holdover():
     assert np.abs(run.clocks[-1]).max() < 400 * NS < run.bound_s[-1]
 
 
+@pytest.mark.extended
 def test_receivers_are_weighted_by_their_noise_and_losing_one_steps_nothing():
     document = site_document()
     document["receivers"] = {
@@ -78,6 +82,7 @@ def test_receivers_are_weighted_by_their_noise_and_losing_one_steps_nothing():
 
 
 @pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.extended
 def test_without_receivers_the_long_run_follows_the_clock_that_wanders_least(seed):
     document = site_document("ab", beside="", ideal=True, interval_s=10)
     document["clocks"] = {

@@ -16,6 +16,7 @@ from tests.benches import DMTD, NS, bench, fault, scattered, simulate, told, war
         ("a", "line", "a", {}),
     ],
 )
+@pytest.mark.extended
 def test_clocks_lock_within_half_an_hour_inside_the_steering_limits(names, shape, beside, keys):
     site = bench(names, shape, beside, **keys)
     run = simulate(site, 1800, clocks=scattered(site, seed=len(names)))
@@ -39,6 +40,7 @@ def test_clocks_that_start_together_meet_at_their_mean():
 
 
 @pytest.mark.parametrize("beside", ["", "a", "ac"])
+@pytest.mark.extended
 def test_a_newcomer_is_pulled_and_never_pulls(beside):
     site, clocks = bench(beside=beside), {"c": {"phase_s": 3e-6, "frequency": 1e-9}}
     late, absent = (

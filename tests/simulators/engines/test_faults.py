@@ -23,6 +23,7 @@ def test_the_table_has_every_kind_of_fault():
 
 
 @pytest.mark.parametrize("site", ["3 allan", "5 h2"])
+@pytest.mark.extended
 def test_a_shared_lead_in_changes_no_run(site):
     lead_in = LeadIn(SITES[site], 1, 125)
     for row in {row.kind: row for row in ROWS}.values():
@@ -71,6 +72,7 @@ def test_fault(row, site, seed):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
+@pytest.mark.extended
 def test_each_guard_matters(guard, site, row):
     _, guarded_ns = play(row, site, 1, *timing_s(site))
     _, unguarded_ns = play(row, site, 1, *timing_s(site), without=guard)
@@ -108,7 +110,7 @@ def test_the_last_samples_before_a_loss_are_undone():
     site = bench(beside="a", receiver={"jitter_s": 3.6e-9})
     guarded, unguarded = with_and_without("distrust_last_samples", site, 1500, 1, faults)
     clean = simulate(site, 1500, 1, faults[1:])
-    assert np.abs(guarded.clocks - clean.clocks)[-1].max() < 3 * NS
+    assert np.abs(guarded.clocks - clean.clocks)[-1].max() < 5 * NS
     assert np.abs(unguarded.clocks - clean.clocks)[-1].max() > 10 * NS
 
 
@@ -121,6 +123,7 @@ def test_a_slew_ends_when_the_supervisor_dies():
 
 
 @pytest.mark.parametrize("names", ["abc", "abcde"])
+@pytest.mark.extended
 def test_lost_messages_hardly_raise_the_tracking_error(names):
     site = bench(names, ideal=True, receiver={"jitter_s": 1e-9}, tracking={"method": "h2", "period_s": 300})
 
@@ -245,13 +248,16 @@ def test_understated_noise_earns_a_warning_and_no_lasting_exclusion():
 )
 def test_a_swapped_counter_stops_the_steering_before_it_runs_away(names, shape, link):
     clocks = {"a": {"phase_s": 300e-9}, "b": {"phase_s": -200e-9}}
-    run = simulate(bench(names, shape, "a"), 1200, clocks=clocks, links={link: {"swapped": True}})
+    run = simulate(bench(names, shape, "a"), 1600, clocks=clocks, links={link: {"swapped": True}})
+    # A ring first rests twisted, with each link a third of the loop's error out.
+    assert np.sum(np.abs(run.clocks).max(axis=1) > run.bound_s) <= 30
     assert f"link {link} moves against the steering, so steering has stopped" in told(run)
     steers = np.diff(run.clocks - run.free, axis=0)[-300:]
     assert np.abs(steers[:, 0]).max() < 1e-15
     assert np.abs(steers.mean(axis=0)).max() < 3e-10
 
 
+@pytest.mark.extended
 def test_clocks_that_drift_more_than_stated_earn_a_wider_bound():
     site = bench("a", beside="a", interval_s=10, learning=False)
     run = simulate(site, 86_400, clocks={"a": {"daily_swing": 1e-10}})

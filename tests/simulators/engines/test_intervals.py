@@ -32,6 +32,7 @@ def catalogue_site(models, shape="ring", beside="a", **keys):
     ],
     ids=["one", "ring", "ring of DMTDs", "mixed line", "good clocks apart", "mixed star of DMTDs"],
 )
+@pytest.mark.extended
 def test_a_site_locks_from_cold_and_stays_locked(models, shape, link, method, interval_s):
     site = catalogue_site(models, shape, link=link, interval_s=interval_s, tracking={"method": method})
     run = simulate(site, 200 * interval_s, clocks=scattered(site, 1, 300e-9, min(5e-10, 500e-9 / interval_s)))

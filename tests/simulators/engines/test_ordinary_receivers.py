@@ -15,6 +15,7 @@ def engine_for(name):
 
 
 @pytest.mark.parametrize("name", ["multipath", "bound-never-narrows"])
+@pytest.mark.extended
 def test_the_bound_is_narrow_again_once_the_receiver_is_right(name):
     engine = engine_for(name)
     run = engine.run()
@@ -23,12 +24,14 @@ def test_the_bound_is_narrow_again_once_the_receiver_is_right(name):
     assert not engine.supervisor.journal.alarms
 
 
+@pytest.mark.extended
 def test_a_wandering_receiver_does_not_lead_rubidiums_away():
     run = engine_for("rubidiums-run-away").run()
     assert not false_epochs(run)
     assert np.abs(run.clocks).max() < 50 * NS
 
 
+@pytest.mark.extended
 def test_a_storm_beyond_the_stated_wander_exceeds_the_bound_only_a_little():
     run = engine_for("storm").run()
     assert np.nanmax(np.abs(run.clocks) / run.bound_s[:, None]) < 1.6

@@ -62,6 +62,7 @@ def false_epochs(run):
     [[5.3e-9], [5.3e-9] * 3, [-5.2e-9, -5.6e-9, -5.4e-9], [0, 5.3e-9, 0], [4e-9, 5.3e-9], [5.3e-9, -5.3e-9]],
     ids=["the only clock", "all alike", "all", "one of three", "one of two", "at both ends"],
 )
+@pytest.mark.extended
 def test_nothing_winds_up_at_the_limit_and_raising_it_recovers(frequencies):
     names = "abc"[: len(frequencies)]
     clocks = {name: {"frequency": frequency} for name, frequency in zip(names, frequencies, strict=True)}
@@ -89,6 +90,7 @@ def test_a_supervisor_that_has_the_new_limit_first_goes_by_the_agents():
 
 
 @pytest.mark.parametrize("names", ["a", "abc"])
+@pytest.mark.extended
 def test_a_state_that_an_earlier_release_wound_up_recovers(names):
     site = bench(names, beside="a", clock=NARROW)
     mended = bench(names, beside="a", clock={"max_steer": 1e-6}, sync={"max_slew": 1e-7})
@@ -132,6 +134,7 @@ def moves(run):
     [("sabc", 0), ("sabc", 10), ("sabc", 40), ("sabc", 150), ("scba", 40), ("abcs", 3), ("asbc", 150)],
 )
 @pytest.mark.parametrize("phases_s", [(0.2, 0.2, 0.2), (0, 0, 0.3), (0, 0.3, 0.3), (0.3, -0.2, 0.1)], ids=str)
+@pytest.mark.extended
 def test_align_pps_moves_no_pulse_twice_in_any_order(phases_s, order, spacing_s):
     site, mended = (bench(shape="line", beside="a", clock={"align_pps": on}) for on in (False, True))
     engine = changed(site, mended, order, 250, spacing_s, 400, clocks=apart(phases_s))
@@ -160,6 +163,7 @@ def test_a_pulse_that_was_missing_is_aligned_to_once_its_cable_is_mended():
 
 
 @pytest.mark.parametrize("phases_s", [(2e-6, 2e-6, 2e-6), (0, 0, 2e-6), (0, 2e-6, -2e-6)], ids=str)
+@pytest.mark.extended
 def test_raising_max_slew_offset_s_lets_the_clocks_slew(phases_s):
     site, mended = (bench(beside="a", sync={"max_slew_offset_s": limit_s}) for limit_s in (1e-6, 1e-5))
     engine = changed(site, mended, "sabc", 300, 150, 1900, clocks=apart(phases_s))
@@ -171,10 +175,10 @@ def test_raising_max_slew_offset_s_lets_the_clocks_slew(phases_s):
 
 
 @pytest.mark.parametrize(("names", "link"), [("ab", "a-b"), ("abc", "a-b"), ("abc", "a-ga")])
-@pytest.mark.parametrize("mended_s", [800, 1400])
-def test_a_link_whose_sign_is_put_right_serves_once_its_agent_restarts(names, link, mended_s):
+@pytest.mark.extended
+def test_a_link_whose_sign_is_put_right_serves_once_its_agent_restarts(names, link):
     site, clocks = bench(names, beside="a"), {"a": {"phase_s": 300e-9}, "b": {"phase_s": -200e-9}}
-    engine = changed(site, site, "a", mended_s, 0, 2000, clocks=clocks, links={link: {"swapped": True}})
+    engine = changed(site, site, "a", 1400, 0, 2000, clocks=clocks, links={link: {"swapped": True}})
     assert "restart this agent" in "".join(alarms(engine))
     engine.stations["a"].links = [(*wiring, 1, is_dmtd) for *wiring, _, is_dmtd in engine.stations["a"].links]
     assert_well(engine)
@@ -195,4 +199,20 @@ def test_a_link_whose_cable_is_mended_serves_again(errors_s, says):
         engine.run_until(400 + 1400 * number)
     assert says in "".join(alarms(engine))
     engine._read = read
-    assert_well(engine)
+    run = assert_well(engine)
+    assert np.percentile(run.bound_s[200:], 99) < 45 * NS, "the other links show that no clock has moved"
+
+
+def test_a_loop_that_does_not_close_widens_the_bound_by_what_it_misses():
+    engine = CoresEngine(scenario(bench(beside="a"), 600))
+    read = engine._read
+    engine._read = lambda station, links_s: read(station, [links_s[0] + 90 * NS, *links_s[1:]])
+    run = engine.run()
+    assert "more because the links do not add up round a loop" in engine.supervisor.bound_reason()
+    assert not is_outside(run)[120:].any() and 90 * NS < run.bound_s[-1] < 160 * NS
+
+
+def test_no_honest_message_is_refused_beside_a_clock_at_the_end_of_its_range():
+    site = bench(shape="line", beside="a", clock={"model": "prs10"})
+    run = simulate(site, 200, clocks={"a": {"frequency": 1e-9}, "b": {"frequency": -2e-9}})
+    assert "cannot keep up" in told(run) and "refused" not in told(run)

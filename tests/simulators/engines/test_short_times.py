@@ -17,6 +17,7 @@ def worst_ratio(run, span):
 
 
 @pytest.mark.parametrize(("clock", "white_fm", "at_100_s"), [(CATALOGUE, 1.1e-10, 0.75), (PRS10, 5e-12, 1.0)])
+@pytest.mark.extended
 def test_a_steered_clock_is_hardly_noisier_than_it_was_free(clock, white_fm, at_100_s):
     clocks = {name: {"white_fm": white_fm} for name in "abc"}
     run = simulate(bench(beside="", clock=clock), 8000, clocks=clocks)
@@ -32,6 +33,7 @@ def warm(folder, clock, per_c):
 
 
 @pytest.mark.parametrize(("clock", "per_c"), [({}, 4e-11), (PRS10, -1e-11)])
+@pytest.mark.extended
 def test_clocks_that_a_room_parts_stay_together_and_have_not_jumped(tmp_path, clock, per_c):
     run = warm(tmp_path, clock, per_c)
     assert np.ptp(run.clocks, axis=1).max() < 3 * NS

@@ -49,6 +49,7 @@ def test_a_short_stall_changes_no_mode(targets, stall_s):
     ],
 )
 @pytest.mark.parametrize("stall_s", [16, 19, 21, 45, 79, 82, 400])
+@pytest.mark.extended
 def test_after_a_longer_stall_the_timescale_goes_on_and_nothing_is_blamed(names, shape, targets, stall_s):
     run, before, after = stalled(bench(names, shape, "a"), targets, stall_s)
     assert after == before
@@ -77,6 +78,7 @@ def test_a_clock_that_strayed_in_a_stall_neither_claims_the_time_nor_pulls(shape
 
 @pytest.mark.parametrize("link", [None, DMTD], ids=["1PPS", "DMTD"])
 @pytest.mark.parametrize("targets", ["b", ""])
+@pytest.mark.extended
 def test_a_stall_of_hours_is_no_jump_and_twists_no_ring(link, targets):
     run, before, after = stalled(bench(beside="a", link=link, interval_s=4), targets, 12_000, 800)
     assert after == before
