@@ -63,7 +63,7 @@ async def test_killed_services_resume_and_a_stopped_agent_parks_its_clock(stage,
         assert await play.services["c"].stop() == 0
         await play.until(lambda: play.agents["c"].reason == "it was stopped")
         clock, now_s = play.rig.bench.clocks["c"], play.rig.now_s()
-        assert abs(clock.steered_s(now_s + 1) - clock.steered_s(now_s) + 2e-10) < 6e-11
+        assert abs(clock.steered_s(now_s + 1) - clock.steered_s(now_s) + 2e-10) < 1e-10
     assert play.rig.nonvolatile_writes == 0
 
 

@@ -110,6 +110,7 @@ async def test_a_locked_site_is_upgraded_service_by_service(stage, mosquitto, ol
     assert new["supervisor"].says("restarted from saved state")
     for name in "abc":
         assert not new[name].says("starting without it")
-        # Only from the old release's file can it have a record longer than its own life.
-        links = json.loads((state / f"{name}.json").read_text())["links"]
-        assert min(learnt_s for _, learnt_s in links.values()) > ended_s - started_s[name]
+    # Only from the old release's file can it have a record longer than its own life. The agents that were
+    # upgraded earlier have since lost readings to their neighbours' restarts.
+    links = json.loads((state / "c.json").read_text())["links"]
+    assert min(learnt_s for _, learnt_s in links.values()) > ended_s - started_s["c"]
