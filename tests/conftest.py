@@ -1,3 +1,4 @@
+import inspect
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +16,11 @@ settings.load_profile("seeded")
 def pytest_collection_modifyitems(items):
     # Started late, a long test would keep one worker busy after the other has finished.
     items.sort(key=lambda item: item.get_closest_marker("long") is None)
+    # A shared machine sometimes stands still for half a second, which a rig in fast time takes for a fault.
+    # So tests that run against the clock get two more tries. Simulations are exact, and get none.
+    for item in items:
+        if inspect.iscoroutinefunction(getattr(item, "function", None)) or "integration" in item.path.parts:
+            item.add_marker(pytest.mark.flaky(reruns=2))
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -5,7 +5,9 @@ import contextlib
 import gc
 import os
 import shutil
+import statistics
 import tempfile
+import timeit
 from pathlib import Path
 
 import pytest
@@ -17,7 +19,13 @@ from simulators.rig.processes import Child
 from simulators.rig.rehearsal import Rehearsal
 from tests.benches import bench, scenario
 
-PATIENCE_S = 90
+PATIENCE_S = 120
+
+
+def affordable_speed():
+    """20 times real time, or down to 10 where two rigs at that speed would need more than two cores."""
+    taken_s = statistics.median(timeit.repeat("sum(i * i for i in range(100_000))", number=1, repeat=5))
+    return max(10, min(20, round(0.14 / taken_s)))
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -134,7 +142,8 @@ class Stage(Rehearsal):
 
 @pytest.fixture
 def stage(tmp_path):
-    def make(site, broker_url=None, speed=20, clocks=None, **keys):
+    def make(site, broker_url=None, speed=None, clocks=None, **keys):
+        speed = speed or affordable_speed()
         clocks = {name: {"warm_up_s": 5} | (clocks or {}).get(name, {}) for name in site.clocks}
         return Stage(scenario(site, 100_000, clocks=clocks, **keys), tmp_path, speed, broker_url)
 

@@ -125,7 +125,8 @@ async def test_stepped_and_frozen_hosts_keep_the_time_and_the_lock(stage, mosqui
 async def test_a_standoff_outlasts_a_step_of_the_host_clock_and_a_restart_of_everything(
     stage, mosquitto, monkeypatch
 ):
-    spoof = {"kind": "gnss_step", "start_s": 300, "size_s": 300e-9}
+    # The clocks can speak against the receiver only once the supervisor has read it for 120 epochs.
+    spoof = {"kind": "gnss_step", "start_s": 500, "size_s": 300e-9}
     play = stage(bench("ab", beside="a"), mosquitto.url, SPEED, OFF_FREQUENCY, faults=[spoof])
     hosts = Hosts(play, monkeypatch)
 

@@ -41,9 +41,7 @@ async def test_a_new_clock_and_a_replaced_one_are_proved_while_the_others_keep_t
     document["clocks"]["d"] = document["clocks"]["a"]
     document["links"] += [{"at": at, "to": to, "model": "ticc"} for at, to in ("da", "db", "dc", "ad")]
     clocks = {"d": {"phase_s": 2e-6, "frequency": 6e-10}}
-    show = stage(
-        parse_site(document), mosquitto.url, speed=25, clocks=clocks, links={"d-c": {"swapped": True}}
-    )
+    show = stage(parse_site(document), mosquitto.url, clocks=clocks, links={"d-c": {"swapped": True}})
     show.services.clear()
     async with show.running():
         rig, before = show.rig, run_without_d(show)
