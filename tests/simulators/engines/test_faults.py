@@ -34,9 +34,9 @@ def test_a_shared_lead_in_changes_no_run(site):
         np.testing.assert_equal(vars(shared), vars(whole), err_msg=row.kind)
 
 
-# Each row on three of the four sites, each site with a seed of its own.
+# Each row on three of the four sites, each site with a seed of its own. `make test` plays one of the three.
 CASES = [
-    (row, site, seed)
+    pytest.param(row, site, seed, marks=[pytest.mark.extended] if (number + seed) % len(SITES) > 1 else [])
     for seed, site in enumerate(SITES, start=1)
     for number, row in enumerate(ROWS)
     if (number + seed) % len(SITES)

@@ -78,10 +78,12 @@ def test_a_wrong_lag_is_not_blamed_on_a_reference_without_jitter(lag_s):
     clocks = {"a": {"steer_lag_s": lag_s}}
     engine = CoresEngine(scenario(site, 100, clocks=clocks, start="settled"))
     engine.stations["a"].steered_s = engine.stations["a"].core.steering.phase_s = 20 * NS
+    engine.supervisor._screen._clocks.clear()  # No steer explains that phase.
     run = engine.run()
     assert warnings(run) == []
     assert abs(run.clocks[-1, 0]) < 0.3 * NS
-    assert (np.abs(run.clocks[2:, 0]) <= run.bound_s[2:]).all()
+    # The bank leaves doubts of under half a nanosecond to the doubt in offset_s, which is zero here.
+    assert (np.abs(run.clocks[2:, 0]) <= run.bound_s[2:] + 0.5 * NS).all()
 
 
 def test_a_long_period_keeps_its_gain():

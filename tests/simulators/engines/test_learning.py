@@ -1,6 +1,6 @@
 """Learning noise and temperature while running, judged against simulated truth.
 
-An interval of 16 s lets a day take two seconds.
+An interval of 16 s lets a day take a few seconds.
 """
 
 import numpy as np
@@ -11,6 +11,8 @@ from simulators.engines.cores import CoresEngine
 from supervisor.core import SupervisorCore
 from supervisor.saved import SavedSupervisor
 from tests.benches import NS, bench, scenario, told, warnings
+
+pytestmark = pytest.mark.extended
 
 INTERVAL_S = 16
 CATALOGUE = dict.fromkeys(["white_fm", "random_walk_fm", "aging_per_day"])
