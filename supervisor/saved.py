@@ -63,6 +63,7 @@ class SavedBank(BaseModel):
     read_ages: list[int]
     receiver_epochs: list[float]
     earlier_proof_epochs: float = 0.0
+    is_room_blind: bool = False
     hypotheses: bytes
     """Little-endian doubles. For each: cost, means, lower triangle of covariance, levels, events, ages."""
 

@@ -55,6 +55,8 @@ class Bank:
         """For how many epochs each receiver has been read, since true time was last lost."""
         self.earlier_proof_epochs = 0.0
         """The most of those before the site last changed. A receiver's proof of the clocks outlasts it."""
+        self.is_room_blind = False
+        """A sensor has stopped since a receiver was last read, so nothing has shown what its room did."""
 
     def remodel(self, model: Model) -> None:
         """For new noise figures."""
@@ -156,7 +158,8 @@ class Bank:
         self._charge_rent(is_read, read_epochs * self.model.site.interval_s)
 
         self._looks += 1
-        has_branched = self._weigh(look, is_room_blind=is_room_blind)
+        self.is_room_blind = is_room_blind or (self.is_room_blind and not is_read[-1])
+        has_branched = self._weigh(look, is_room_blind=self.is_room_blind)
         self.read_epochs[is_read] = epoch
         self.receiver_epochs += read_epochs * is_read[self._receivers]
         self._prune(merging=has_branched)

@@ -29,6 +29,7 @@ def save_bank(bank: Bank) -> SavedBank:
         read_ages=np.minimum(bank.epoch - bank.read_epochs, _OLDEST_EPOCHS).tolist(),
         receiver_epochs=bank.receiver_epochs.tolist(),
         earlier_proof_epochs=bank.earlier_proof_epochs,
+        is_room_blind=bank.is_room_blind,
         hypotheses=table[: max(1, _MOST_BYTES // table[0].nbytes)].astype("<f8").tobytes(),
     )
 
@@ -61,7 +62,7 @@ def restore_bank(bank: Bank, saved: SavedBank) -> None:
     read_epochs = dict(zip(receivers, saved.receiver_epochs, strict=True))
     bank.receiver_epochs[:] = [read_epochs.get(name, 0.0) for name in model.site.receivers]
     bank.earlier_proof_epochs = max([saved.earlier_proof_epochs, *saved.receiver_epochs])
-    bank.all, bank.epoch = restored, saved.epoch
+    bank.all, bank.epoch, bank.is_room_blind = restored, saved.epoch, saved.is_room_blind
     unused = max(saved.groups.values(), default=0) + 1
     bank.groups = [saved.groups.get(name, unused + number) for number, name in enumerate(model.clocks)]
 
