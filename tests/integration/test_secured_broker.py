@@ -23,6 +23,7 @@ from tests.integration.secured import SecuredBroker, flood, issue_certificate, r
 
 PAGES = ["/", "/metrics", "/status.json", "/site.json"]
 TOPICS = Topics("bench")
+FORGED_BOUND_S = 0.123456789  # Marks the forgery.
 LOGINS = pytest.mark.parametrize("login", ["password", "certificate"])
 
 
@@ -31,6 +32,15 @@ async def refusal(site, name="a"):
         async with connect(site, name):
             pass
     return str(caught.value)
+
+
+def forged_slew(broadcast, epoch):
+    """Slews at 5 ns/s for 25 s. Its fields agree, so the agents' screen cannot refuse it."""
+    total = broadcast.plan.hold + 5e-9
+    plan = broadcast.plan.model_copy(update={"epoch": epoch, "total": total, "until_epoch": epoch + 25})
+    return broadcast.model_copy(
+        update={"epoch": epoch, "plan": plan, "correction": total, "bound_s": FORGED_BOUND_S}
+    )
 
 
 async def test_a_site_locks_over_tls_and_withstands_its_own_clients(stage, tmp_path, cli):
@@ -43,17 +53,15 @@ async def test_a_site_locks_over_tls_and_withstands_its_own_clients(stage, tmp_p
                 await viewer.subscribe("#")
 
                 async def order_a_slew(name):
-                    plan = play.broadcast.plan.model_copy(update={"total": 1e-8, "hold": 1e-8})
                     async with connect(site, name) as client:
                         for _ in range(10):
-                            epoch = play.broadcast.epoch + 1
-                            forged = play.broadcast.model_copy(update={"plan": plan, "epoch": epoch})
+                            forged = forged_slew(play.broadcast, play.broadcast.epoch + 1)
                             await client.publish(TOPICS.broadcast, forged.model_dump_json(), 1, retain=True)
                             await play.lasts(1)
 
                 await asyncio.gather(*map(order_a_slew, ["viewer", "demo", "operator", "b"]))
                 await play.lasts(10)
-                assert not any(b'"hold":1e-8' in message.payload for message in published)
+                assert not any(str(FORGED_BOUND_S).encode() in message.payload for message in published)
                 assert np.abs(play.errors_s()).max() < 20 * NS
 
             watched = [play.services["a"], play.services["supervisor"]]
@@ -72,13 +80,8 @@ async def test_a_site_locks_over_tls_and_withstands_its_own_clients(stage, tmp_p
 
             # The same message does move the clocks when the supervisor's own credentials send it.
             await play.services["supervisor"].stop()
-            forged = play.broadcast.model_copy(
-                update={
-                    "plan": play.broadcast.plan.model_copy(update={"total": 1e-8, "until_epoch": 2**40}),
-                    "epoch": Timebase(site).epoch() + 2,
-                }
-            )
             async with connect(site, "supervisor") as client:
+                forged = forged_slew(play.broadcast, Timebase(site).epoch() + 2)
                 await client.publish(TOPICS.broadcast, forged.model_dump_json(), 1)
             await play.until(lambda: min(play.errors_s()) > 50 * NS)
 
