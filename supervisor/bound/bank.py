@@ -15,7 +15,7 @@ from clockchoir.model import Array
 from supervisor.bound import events
 from supervisor.bound.branching import Branching, Occasion
 from supervisor.bound.events import MARGIN, TRUST
-from supervisor.bound.hypotheses import Hypotheses, Look, Mask
+from supervisor.bound.hypotheses import NO_EVENT, Hypotheses, Look, Mask
 from supervisor.bound.model import Model
 from supervisor.learning.rooms import Shared, Warming
 
@@ -135,6 +135,7 @@ class Bank:
                 blame[faults] -= units[faults][receiver]
                 blame[faults][len(model.in_receiver) :] = 0.0
             first = first.moved(blame)
+            first.events[0, self._sources][first.variances[0, model.faults] == 0] = NO_EVENT
             first.events[0, -1], first.epochs[0, -1] = events.ALL_STEPPED, self.epoch
         self.all.costs[:] += lead
         self.all = first.joined(self.all)

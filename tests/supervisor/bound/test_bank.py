@@ -207,6 +207,15 @@ def test_giving_way_puts_the_fault_down_to_the_clocks(lead, is_covered):
     assert lowest_ns < -600 and (highest_ns > 0) == is_covered
 
 
+def test_a_receiver_that_was_given_way_to_has_no_fault_on_record():
+    """It steps back. If the clock had moved, that is its first step (13) and not a repeat (12)."""
+    alone = proven("a")
+    alone.truth_s["ga"] += 300 * NS
+    alone.run(500).bank.favour_receivers(1.5)
+    alone.run(100).truth_s["ga"] -= 300 * NS
+    assert alone.run(1200).covers_narrowly(), "at the price of a repeat, the doubt lasts 35 minutes longer"
+
+
 # Across a restart
 
 
