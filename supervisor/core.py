@@ -202,7 +202,7 @@ class SupervisorCore:
         is_unbroken = roster.is_heard and roster.settled and not (turn.is_regrouped or update.is_fresh)
         # A clock that is excluded for a jump may have been drifting for a while.
         is_tainted = update.is_tainted or (turn.is_regrouped and bool(guide and guide.suspects))
-        # What an event explains is no part of a receiver's noise.
+        # What a fault explains is no part of a receiver's noise.
         usual_s = {n: value_s for n, value_s in update.readings_s.items() if guide and guide.is_usual[n]}
         if self.learner.learn(Lesson(update.move, usual_s, is_unbroken, is_tainted), self.shared):
             if self.pacer and self.learner.figures:

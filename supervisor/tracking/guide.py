@@ -13,7 +13,7 @@ from clockchoir import tuning
 from clockchoir.estimation.ensemble_model import AGING, FREQUENCY, PHASE, EnsembleModel
 from clockchoir.model import Array
 from supervisor.bound.bound import Bound
-from supervisor.bound.events import TABLE, TRUST
+from supervisor.bound.events import MOST_LEARNT_LEVEL, TABLE, TRUST
 from supervisor.bound.hypotheses import NO_EVENT, Mask, Whole
 from supervisor.bound.model import Model
 from supervisor.ensemble.roster import Roster
@@ -36,7 +36,7 @@ class Guide:
         """Some receiver is right in it."""
         self.faults_s = [0.0] * len(roster.site.receivers)
         self.is_usual = [True] * len(roster.site.receivers)
-        """For each receiver: it has little extra wander, and no likely hypothesis gives it a fault."""
+        """For each receiver: its wander may be learnt, and no likely hypothesis gives it a fault."""
         self.suspects: dict[str, bool] = {}
         """The clocks that have just jumped, and whether suddenly."""
         self._contenders: Whole = np.zeros(1, np.int64)
@@ -121,9 +121,9 @@ class Guide:
     def _heed(self, index: int, now_epoch: int) -> None:
         model, hypotheses, self.index = self._bank.model, self._bank.all, index
         self.faults_s = (model.in_receiver @ hypotheses.means[index, model.faults]).tolist()
-        levels = model.in_receiver @ hypotheses.levels[index, len(model.clocks) : -1]
+        levels = (model.in_receiver * hypotheses.levels[index, len(model.clocks) : -1]).max(axis=1)
         may_be_wrong = self._bank.is_wrong()[hypotheses.costs < TRUST].any(axis=0)
-        self.is_usual = ((levels <= 1) & ~may_be_wrong).tolist()
+        self.is_usual = ((levels <= MOST_LEARNT_LEVEL) & ~may_be_wrong).tolist()
         events, epochs = hypotheses.events[index].tolist(), hypotheses.epochs[index].tolist()
         self.suspects = {
             name: TABLE[event].is_sudden

@@ -63,6 +63,20 @@ def test_it_learns_each_clocks_noise_and_the_receivers():
     assert np.hypot(receiver.jitter_s, receiver.quick[0].size_s) == pytest.approx(7e-9, rel=0.15)
 
 
+def test_a_quick_wander_that_the_site_file_omits_is_learnt_and_not_taken_for_endless_multipath():
+    stated = bench(
+        "abc",
+        beside="a",
+        interval_s=2,
+        receiver={"jitter_s": 3 * NS, "wander_s": 5 * NS, "wander_time_s": 10_000},
+    )
+    truth = {"ga": {"wander_s": 7 * NS, "wander_time_s": 20}}
+    engine = engine_of(stated, 36_000, receivers=truth)
+    run = engine.run()
+    assert engine.supervisor.learner.figures.receivers["ga"].quick[0].size_s == pytest.approx(7 * NS, rel=0.2)
+    assert np.median(run.bound_s[-2000:]) < 65 * NS
+
+
 def test_right_figures_are_left_alone():
     runs = [engine_of(site(learning=learning), 30_000).run() for learning in (True, False)]
     np.testing.assert_allclose(runs[0].clocks, runs[1].clocks, rtol=0, atol=1e-15)
