@@ -135,6 +135,7 @@ class Bank:
                 blame[faults] -= units[faults][receiver]
                 blame[faults][len(model.in_receiver) :] = 0.0
             first = first.moved(blame)
+            # In this hypothesis those receivers never failed, so a later step is not priced as a repeat.
             first.events[0, self._sources][first.variances[0, model.faults] == 0] = NO_EVENT
             first.events[0, -1], first.epochs[0, -1] = events.ALL_STEPPED, self.epoch
         self.all.costs[:] += lead

@@ -122,7 +122,7 @@ ROUGH_TIME_S = 1200.0
 """A receiver's extra wander at each level, as 1σ of a jagged part and of a smooth one, and the time over
 which both fade. Any raised level costs a nat in that time."""
 MOST_LEARNT_LEVEL = 2
-"""The last level within tuning.MOST_WANDER_S. A receiver that is always so rough has that as its usual noise,
-and unless it is learnt the bound stays as wide as for a burst of multipath."""
+"""A receiver's noise is learnt up to this row of ROUGH_WANDERS_S; later rows exceed tuning.MOST_WANDER_S.
+Some receivers always wander so much. Unless that is learnt, the bound stays as wide as during multipath."""
 ROUGH_ROOM_C = 0.15
 """Per √s, the random walk of a room that moves. It keeps up with 8 °C in ten minutes."""

@@ -36,7 +36,7 @@ class Guide:
         """Some receiver is right in it."""
         self.faults_s = [0.0] * len(roster.site.receivers)
         self.is_usual = [True] * len(roster.site.receivers)
-        """For each receiver: its wander may be learnt, and no likely hypothesis gives it a fault."""
+        """For each receiver: its noise may be learnt, as it does not wander far and no fault is likely."""
         self.suspects: dict[str, bool] = {}
         """The clocks that have just jumped, and whether suddenly."""
         self._contenders: Whole = np.zeros(1, np.int64)

@@ -208,7 +208,7 @@ def test_giving_way_puts_the_fault_down_to_the_clocks(lead, is_covered):
 
 
 def test_a_receiver_that_was_given_way_to_has_no_fault_on_record():
-    """It steps back. If the clock had moved, that is its first step (13) and not a repeat (12)."""
+    """The receiver steps back. If it was the clock that moved, that costs 13, not the 12 of a repeat."""
     alone = proven("a")
     alone.truth_s["ga"] += 300 * NS
     alone.run(500).bank.favour_receivers(1.5)
